@@ -1,0 +1,47 @@
+"""The errors raised on purpose. Each says what is wrong, where, and how to fix it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class OvertPolyError(Exception):
+    """Base of every error that overtpoly raises on purpose. Each also extends the fitting built-in."""
+
+
+class InputError(OvertPolyError, ValueError):
+    """A value, a size or the contents of a file is wrong, or past a stated limit."""
+
+
+class InputTypeError(OvertPolyError, TypeError):
+    """An argument is the wrong kind of object."""
+
+
+class UnsupportedError(InputError, NotImplementedError):
+    """A function, an operator or a combination of options that overtpoly cannot analyse."""
+
+
+class DomainError(InputError, ArithmeticError):
+    """A function may be used where it has no finite value, as with a divisor that may be zero."""
+
+    partial: Any = None
+    """The :class:`Tube` proved before the trouble, infinite after it, if the analysis got that far."""
+
+
+class FileError(OvertPolyError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file does not exist."""
+
+
+class LabelError(OvertPolyError, KeyError, IndexError):
+    """A name or an index picks out nothing."""
+
+    def __str__(self) -> str:
+        return Exception.__str__(self)  # KeyError would put the message in quotes
+
+
+class MissingExtraError(OvertPolyError, ImportError):
+    """An optional package is needed and is not installed."""

@@ -1,0 +1,1 @@
+"""Computation graphs: what a plant or a network is compiled to, and what every analysis interprets."""

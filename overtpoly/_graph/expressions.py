@@ -1,0 +1,195 @@
+"""From SymPy expressions to graphs. This is the only place that knows which functions a formula may use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import sympy as sp
+
+from overtpoly._errors import InputError, InputTypeError, OvertPolyError, UnsupportedError
+from overtpoly._graph import table
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.scalars import Pool, Scalar
+
+MAX_DEPTH = 100
+"""The deepest nesting of operations in one expression."""
+
+_DIRECT = {
+    getattr(sp, name): table.FUNCTIONS[name.lower()]
+    for name in (
+        *("sin", "cos", "tan", "asin", "acos", "atan"),
+        *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+        *("exp", "log", "Abs"),
+    )
+}
+_ONE_OVER = {sp.sec: sp.cos, sp.csc: sp.sin, sp.coth: sp.tanh, sp.sech: sp.cosh, sp.csch: sp.sinh}
+_OF_ONE_OVER = {
+    sp.acot: sp.atan,
+    sp.asec: sp.acos,
+    sp.acsc: sp.asin,
+    sp.acoth: sp.atanh,
+    sp.asech: sp.acosh,
+    sp.acsch: sp.asinh,
+}
+_SUPPORTED = (
+    "+ - * /, powers, sqrt, exp, log, Abs, Min, Max, and the trigonometric and hyperbolic functions "
+    "with their inverses"
+)
+_RECIPROCAL = table.power(Fraction(-1))
+
+
+def real_symbols(names: Sequence[str]) -> list[sp.Symbol]:
+    """Symbols to pass to a user's formula."""
+    return [sp.Symbol(name, real=True) for name in names]
+
+
+def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequence[sp.Symbol]) -> Any:
+    """Call a user's formula on symbols, and explain what to write if it treats them as numbers."""
+    try:
+        return function(*(tuple(symbols) for symbols in arguments))
+    except OvertPolyError:
+        raise
+    except Exception as error:
+        text = str(error)
+        if "truth value" in text or "Relational" in text:
+            advice = "A Python `if`, min() or max() cannot compare symbols: write sympy.Min, Max or Abs"
+        elif isinstance(error, IndexError) or "to unpack" in text:
+            sizes = " and ".join(str(len(symbols)) for symbols in arguments)
+            advice = f"Check its indices: it is given {sizes} values"
+        elif isinstance(error, TypeError | AttributeError) and any(
+            word in text for word in ("float", "ufunc", "Symbol", "convert")
+        ):
+            advice = "It is given SymPy symbols: write sympy.sin, not math.sin or numpy.sin, and so on"
+        else:
+            advice = "It is called once, with sequences of SymPy symbols"
+        kind = InputTypeError if isinstance(error, TypeError) else InputError
+        raise kind(f"{where} failed with {type(error).__name__}: {text}. {advice}.") from error
+
+
+def compile_expressions(expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str) -> Graph:
+    """A graph of ``expressions`` as functions of ``symbols``. ``where`` names their origin in messages."""
+    pool = Pool(len(symbols))
+    return pool.compile(translate(pool, expressions, symbols, where))
+
+
+def translate(pool: Pool, expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str) -> list[Scalar]:
+    """The expressions as scalars of ``pool``, whose inputs are ``symbols``. Symbols match by name."""
+    names = {symbol.name: scalar for symbol, scalar in zip(symbols, pool.inputs, strict=True)}
+    translator = _Translator(pool, names)
+    scalars = []
+    for i, expression in enumerate(expressions):
+        translator.where = f"{where}[{i}]" if len(expressions) > 1 else where
+        scalars.append(translator.convert(as_expression(expression, translator.where), 0))
+    return scalars
+
+
+def as_expression(value: Any, where: str) -> sp.Expr:
+    """A number or a SymPy expression as an expression. Text is refused, since parsing it would run it."""
+    try:
+        expression = sp.sympify(value, strict=True)
+    except sp.SympifyError:
+        expression = None
+    if not isinstance(expression, sp.Expr) or expression.is_Matrix:
+        raise InputTypeError(f"{where} is {value!r}; it must be a number or a scalar SymPy expression.")
+    return expression
+
+
+class _Translator:
+    def __init__(self, pool: Pool, names: dict[str, Scalar]) -> None:
+        self.pool, self.names, self.where = pool, names, ""
+        self._done: dict[sp.Expr, Scalar] = {}
+
+    def convert(self, expression: sp.Expr, depth: int) -> Scalar:
+        if depth > MAX_DEPTH:
+            raise InputError(f"{self.where} is nested more than {MAX_DEPTH} deep, the limit; simplify it.")
+        if expression not in self._done:
+            self._done[expression] = self._convert(expression, depth)
+        return self._done[expression]
+
+    def _convert(self, expression: sp.Expr, depth: int) -> Scalar:
+        if expression.is_Symbol:
+            if expression.name not in self.names:
+                raise InputError(
+                    f"{self.where} uses the unknown symbol '{expression.name}'. It may depend on "
+                    f"{', '.join(self.names)}; give a parameter as a number."
+                )
+            return self.names[expression.name]
+        if not expression.args:
+            return self._number(expression)
+        kind = expression.func
+        known = (sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.cot, sp.atan2, *_DIRECT, *_ONE_OVER, *_OF_ONE_OVER)
+        if kind not in known:
+            raise UnsupportedError(
+                f"{self.where} uses {kind.__name__}, in {_shortened(expression)}, which is not supported. "
+                f"Write it with {_SUPPORTED}."
+            )
+        parts = [self.convert(argument, depth + 1) for argument in expression.args]
+        if not any(part.terms for part in parts) and kind not in (sp.Add, sp.Mul):
+            return self._number(expression)
+        if kind is sp.Add:
+            return self.pool.sum(parts)
+        if kind is sp.Mul:
+            return reduce(Scalar.__mul__, parts)
+        if kind is sp.Pow:
+            return self._power(expression, *parts)
+        if kind in (sp.Min, sp.Max):
+            sign = 1 if kind is sp.Max else -1
+            return reduce(_larger, sorted((part * sign for part in parts), key=lambda p: not p.terms)) * sign
+        return self._function(expression, parts)
+
+    def _number(self, expression: sp.Expr) -> Scalar:
+        value = expression if expression.is_Rational or expression.is_Float else expression.evalf(60)
+        if not (value.is_Rational or value.is_Float) or not math.isfinite(float(value)):
+            raise InputError(f"{self.where} contains {expression}, which is not a finite real number.")
+        exact = sp.Rational(value)
+        return self.pool.number(Fraction(int(exact.p), int(exact.q)))
+
+    def _label(self, expression: sp.Expr) -> str:
+        return f"{_shortened(expression)} in {self.where}"
+
+    def _power(self, expression: sp.Expr, base: Scalar, exponent: Scalar) -> Scalar:
+        if not exponent.terms:
+            if exponent.constant in (0, 1):
+                return base**exponent.constant
+            function = table.power(exponent.constant)
+            return base.apply(function, self._label(expression) if function.requirement else "")
+        if base.terms:
+            return (exponent * base.apply(table.LOG, self._label(expression))).apply(table.EXP)
+        if base.constant <= 0:
+            raise InputError(f"{self._label(expression)} needs a positive base.")
+        exact = sp.Rational(base.constant.numerator, base.constant.denominator)
+        return (exponent * self._number(sp.log(exact))).apply(table.EXP)
+
+    def _function(self, expression: sp.Expr, parts: list[Scalar]) -> Scalar:
+        kind, x = expression.func, parts[0]
+        if kind in _DIRECT:
+            return x.apply(_DIRECT[kind], self._label(expression) if _DIRECT[kind].requirement else "")
+        label = self._label(expression)
+        if kind in _ONE_OVER:
+            return x.apply(_DIRECT[_ONE_OVER[kind]]).apply(_RECIPROCAL, label)
+        if kind in _OF_ONE_OVER:
+            return x.apply(_RECIPROCAL, label).apply(_DIRECT[_OF_ONE_OVER[kind]], label)
+        if kind is sp.cot:
+            return x.apply(table.COS) * x.apply(table.SIN).apply(_RECIPROCAL, label)
+        # atan2 by the half-angle formula, whose divisor is zero exactly on the branch cut.
+        y, x = parts
+        length = (x * x + y * y).apply(table.power(Fraction(1, 2)), label)
+        return 2 * (y * (length + x).apply(_RECIPROCAL, label)).apply(table.ATAN)
+
+
+def _larger(a: Scalar, b: Scalar) -> Scalar:
+    if not b.terms and abs(b.constant) < 1e300 and float(b.constant) == b.constant:
+        return a.apply(table.clip(float(b.constant), math.inf))
+    return b + (a - b).apply(table.RELU)
+
+
+def _shortened(expression: sp.Expr) -> str:
+    # Printing expands shared subexpressions, which can take exponential time, so count them first.
+    for count, _ in enumerate(sp.preorder_traversal(expression)):
+        if count > 60:
+            return f"{expression.func.__name__}(...)"
+    return str(expression)

@@ -1,0 +1,145 @@
+"""A function of one argument, and the bounds that follow from its entry in the table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from overtpoly._arrays import EPS, TINY, Array, Mask
+
+
+def _everywhere(lower: Array, upper: Array) -> Mask:
+    return lower <= upper
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """What is known about one elementwise function.
+
+    Every bound rests on one fact: on an interval, ``f(x) - slope * x`` is extreme at an end, at a kink, or
+    where ``f'(x) = slope``. The table solves that equation in closed form, so nothing is sampled or iterated.
+    Methods may overflow or meet NaN, so call them under ``np.errstate(all="ignore")``.
+    """
+
+    name: str
+    value: Callable[[Array], Array]
+    rate: Callable[[Any, Any], Any]
+    """The derivative, from ``x`` and ``y = f(x)``. The same formula serves arrays and symbolic scalars."""
+    tangencies: Callable[[Array, Array, Array], Sequence[Array]] = lambda slope, lower, upper: ()
+    """Points that include the extreme solutions of ``f'(x) = slope`` in the interval. Extra points, points
+    outside the interval and NaN are harmless."""
+    inflections: Callable[[float, float], Sequence[float]] = lambda lower, upper: ()
+    """Points, rounded to nearest, that include every change of sign of ``f''`` in the interval."""
+    kinks: tuple[float, ...] = ()
+    slopes: tuple[float, ...] = ()
+    """For a piecewise-linear function only: the slope before, between and after the kinks."""
+    image: tuple[float, float] = (-np.inf, np.inf)
+    defined: Callable[[Array, Array], Mask] = _everywhere
+    """Whether the function has a finite value on the whole of each interval."""
+    requirement: str = ""
+    """The domain in words. Empty if the function is defined everywhere."""
+    parameters: tuple[Any, ...] = ()
+    ulps: float = 16
+    """A bound on the error of ``value``, with room for the few operations that follow it."""
+
+    def __call__(self, x: Any) -> Any:
+        return x.apply(self) if hasattr(x, "apply") else self.value(x)
+
+    def __repr__(self) -> str:
+        return self.name + (f"({', '.join(map(str, self.parameters))})" if self.parameters else "")
+
+    def derivative(self, x: Array) -> Array:
+        """The derivative, rounded to nearest: good for choosing a line, never for a bound."""
+        return self.rate(x, self.value(x)) + np.zeros_like(x)
+
+    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds on the function over each interval; NaN where it is not defined throughout."""
+        low, high = np.inf, -np.inf
+        for x in (lower, upper, *self._inner_points(np.zeros_like(lower), lower, upper)):
+            y = self.value(x)
+            # f(0) = 0 is exact, which keeps sqrt(sin(x)) defined at x = 0.
+            pad = self.ulps * EPS * np.abs(y) + TINY * (x != 0)
+            low, high = np.minimum(low, y - pad), np.maximum(high, y + pad)
+        return self._where_defined(lower, upper, np.maximum(low, self.image[0]), np.minimum(high, self.image[1]))
+
+    def deviation(self, slope: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds on ``f(x) - slope * x`` over each interval, for any slope; NaN where ``f`` is undefined."""
+        return self._deviation(slope, lower, upper, self.value(lower), self.value(upper))
+
+    def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """``(slope, offset, error)`` with ``|f(x) - slope * x - offset| <= error`` over each interval."""
+        first, last = self.value(lower), self.value(upper)
+        width = upper - lower
+        slope = (last - first) / width
+        # On a very short interval the chord's slope is rounding noise, which would stretch other generators.
+        short = width * 1e7 <= np.abs(lower) + 1e-2
+        if short.any():
+            tangent = self.rate(upper, last)
+            slope = np.where(short, np.where(np.isfinite(tangent), tangent, 0.0), slope)
+        low, high = self._deviation(slope, lower, upper, first, last)
+        return slope, 0.5 * (low + high), (0.5 + EPS) * (high - low) + EPS * np.abs(high)
+
+    def _inner_points(self, slope: Array, lower: Array, upper: Array) -> list[Array]:
+        points: list[Any] = [*self.kinks, *self.tangencies(slope, lower, upper)]
+        return [np.fmin(np.fmax(point, lower), upper) for point in points]
+
+    def _deviation(
+        self, slope: Array, lower: Array, upper: Array, first: Array, last: Array
+    ) -> tuple[Array, Array]:
+        left, right = first - slope * lower, last - slope * upper
+        low, high = np.minimum(left, right), np.maximum(left, right)
+        for x in self._inner_points(slope, lower, upper):
+            inner = self.value(x) - slope * x
+            low, high = np.minimum(low, inner), np.maximum(high, inner)
+        # |f| <= |deviation| + |slope * x|, so this covers the rounding of both terms. A computed tangency is
+        # the exact one of a slope a few ulps away, which moves the extreme by a few ulps of |slope * x|.
+        size = np.maximum(high, -low) + 2 * np.abs(slope) * np.maximum(upper, -lower)
+        pad = self.ulps * EPS * size + TINY
+        return self._where_defined(lower, upper, low - pad, high + pad)
+
+    def _where_defined(self, lower: Array, upper: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        if not self.requirement:
+            return low, high
+        defined = self.defined(lower, upper)
+        return np.where(defined, low, np.nan), np.where(defined, high, np.nan)
+
+
+class Rectifier(Function):
+    """The ReLU, whose line is in the innermost loop of most analyses."""
+
+    def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        # For any slope s in [0, 1]: 0 <= relu(x) - s x <= max(s * below, (1 - s) * above).
+        above, below = np.maximum(upper, 0.0), np.maximum(-lower, 0.0)
+        slope = above / (above + below + 1e-300)
+        below *= slope
+        above *= 1.0 - slope
+        half = np.maximum(above, below)
+        half *= 0.5 + 2 * EPS
+        return slope, half, half
+
+
+class Sinusoid(Function):
+    """Sine or cosine. Far from zero their tangencies cannot be located, so only ``|f| <= 1`` is used."""
+
+    _FAR = 1e7
+
+    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        low, high = super().range(lower, upper)
+        far = np.maximum(upper, -lower) > self._FAR
+        return np.where(far, -1.0, low), np.where(far, 1.0, high)
+
+    def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        slope, offset, error = super().line(lower, upper)
+        flat = error >= 1
+        return np.where(flat, 0.0, slope), np.where(flat, 0.0, offset), np.where(flat, 1.0, error)
+
+    def _deviation(
+        self, slope: Array, lower: Array, upper: Array, first: Array, last: Array
+    ) -> tuple[Array, Array]:
+        low, high = super()._deviation(slope, lower, upper, first, last)
+        # Missing a tangency by d costs at most d**2 / 2, since |f''| <= 1; and d is a few ulps of x.
+        pad = np.minimum((8 * EPS * np.maximum(upper, -lower)) ** 2, 2.0)
+        return low - pad, high + pad

@@ -1,0 +1,188 @@
+"""The graph itself, and its evaluation on numbers.
+
+A graph works on a *tape*: one flat vector of scalars. The inputs come first, and each node appends a block
+that it computes from earlier entries. A scalar is known everywhere by its index on the tape. Batches put the
+tape first and the samples last.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._graph.function import Function
+
+WEIGHT_ULPS = 4
+"""A stored weight or bias may differ from the real one by this many ulps, as 1/3 must. Bounds allow for it."""
+
+
+def _reader(indices: Indices) -> slice | Indices:
+    """A slice where the indices are consecutive, because a slice reads without copying."""
+    if len(indices) and np.all(np.diff(indices) == 1):
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    start: int
+    sources: Indices
+
+    @property
+    def size(self) -> int:
+        return len(self.sources)
+
+    @cached_property
+    def block(self) -> slice:
+        """Where this node's values stand on the tape."""
+        return slice(self.start, self.start + self.size)
+
+    @cached_property
+    def reads(self) -> slice | Indices:
+        """``sources``, in the form that indexes fastest."""
+        return _reader(self.sources)
+
+    @cached_property
+    def _scatter(self) -> tuple[slice | Indices, Array | None]:
+        unique, position = np.unique(self.sources, return_inverse=True)
+        if len(unique) == len(self.sources):
+            return self.reads, None
+        return _reader(unique), (np.arange(len(unique))[:, None] == position).astype(float)
+
+    def accumulate(self, tape: Array, values: Array) -> None:
+        """Add ``values`` to the entries ``sources`` of ``tape`` (its last axis but one), with repeats."""
+        where, summation = self._scatter
+        tape[..., where, :] += values if summation is None else summation @ values
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(_Block):
+    """``weight @ tape[sources] + bias``. The sources are distinct."""
+
+    weight: Array
+    bias: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.bias)
+
+    @cached_property
+    def magnitude(self) -> Array:
+        return np.abs(self.weight)
+
+    @cached_property
+    def by_sign(self) -> Array:
+        """The matrix that takes the stacked ``[lower, -upper]`` of the sources to that of the result."""
+        positive, negative = np.maximum(self.weight, 0), np.maximum(-self.weight, 0)
+        return np.block([[positive, negative], [negative, positive]])
+
+
+@dataclass(frozen=True, eq=False)
+class Elementwise(_Block):
+    """``function(tape[sources])``."""
+
+    function: Function
+    labels: tuple[str, ...] = ()
+    """What the user wrote for each entry, for messages. May be empty."""
+
+    def describe(self, entry: int) -> str:
+        return self.labels[entry] if self.labels and self.labels[entry] else repr(self.function)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(_Block):
+    """``tape[left] * tape[right]``. The sources are all the left factors, then all the right ones."""
+
+    @property
+    def size(self) -> int:
+        return len(self.sources) // 2
+
+    @property
+    def left(self) -> Indices:
+        return self.sources[: self.size]
+
+    @property
+    def right(self) -> Indices:
+        return self.sources[self.size :]
+
+
+Node: TypeAlias = Affine | Elementwise | Product
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A vector function made of affine maps, elementwise functions and products."""
+
+    ninputs: int
+    nodes: tuple[Node, ...]
+    outputs: Indices
+
+    @property
+    def noutputs(self) -> int:
+        return len(self.outputs)
+
+    @cached_property
+    def size(self) -> int:
+        """The length of the tape."""
+        return self.ninputs + sum(node.size for node in self.nodes)
+
+    @cached_property
+    def restricted(self) -> tuple[Elementwise, ...]:
+        """The nodes whose function is not defined everywhere."""
+        return tuple(n for n in self.nodes if isinstance(n, Elementwise) and n.function.requirement)
+
+    def trace(self, x: Array) -> Array:
+        """The whole tape, ``(size, samples)``, for inputs ``(ninputs, samples)``. Undefined values are NaN."""
+        tape = np.empty((self.size, x.shape[1]))
+        tape[: self.ninputs] = x
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                values, result = tape[node.reads], tape[node.block]
+                if isinstance(node, Affine):
+                    np.matmul(node.weight, values, out=result)
+                    result += node.bias[:, None]
+                elif isinstance(node, Elementwise):
+                    result[...] = node.function.value(values)
+                else:
+                    np.multiply(values[: node.size], values[node.size :], out=result)
+        return tape
+
+    def evaluate(self, x: Array) -> Array:
+        """The outputs, ``(noutputs, samples)``, for inputs ``(ninputs, samples)``."""
+        chunk = max(64, 100_000 // self.size)  # keeps the tape in cache
+        if x.shape[1] <= chunk:
+            return self.trace(x)[self.outputs]
+        parts = [self.trace(x[:, i : i + chunk])[self.outputs] for i in range(0, x.shape[1], chunk)]
+        return np.concatenate(parts, axis=1)
+
+    def pullback(self, tape: Array, weights: Array) -> Array:
+        """The gradient of ``sum(weights * outputs)`` in the inputs, for each sample of a ``trace``."""
+        adjoint = np.zeros_like(tape)
+        np.add.at(adjoint, self.outputs, weights)
+        with np.errstate(all="ignore"):
+            for node in reversed(self.nodes):
+                seed, values = adjoint[node.block], tape[node.reads]
+                if isinstance(node, Affine):
+                    change = node.weight.T @ seed
+                elif isinstance(node, Elementwise):
+                    change = seed * node.function.rate(values, tape[node.block])
+                else:
+                    change = np.concatenate([seed * values[node.size :], seed * values[: node.size]])
+                node.accumulate(adjoint, change)
+        return adjoint[: self.ninputs]
+
+    def needs(self, entries: Indices) -> Mask:
+        """Which entries of the tape the given ones depend on, themselves included."""
+        needed = np.zeros(self.size, dtype=bool)
+        needed[entries] = True
+        for node in reversed(self.nodes):
+            rows = needed[node.block]
+            if isinstance(node, Affine):
+                needed[node.sources[node.weight[rows].any(axis=0)]] = True
+            else:
+                needed[node.sources.reshape(-1, node.size)[:, rows]] = True
+        return needed

@@ -1,0 +1,165 @@
+"""Scalar formulas with exact coefficients, and their arrangement into a graph of few, wide nodes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TypeAlias
+
+import numpy as np
+
+from overtpoly._errors import InputError
+from overtpoly._graph.builder import Builder
+from overtpoly._graph.function import Function
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.table import power
+
+Number: TypeAlias = int | float | Fraction
+_Form: TypeAlias = tuple[tuple[tuple[int, Fraction], ...], Fraction]
+
+
+@dataclass(frozen=True)
+class Atom:
+    """An input (no arguments), a function of one scalar, or a product of two (no function)."""
+
+    arguments: tuple[Scalar, ...] = ()
+    function: Function | None = None
+    label: str = ""
+    level: int = 0
+
+
+class Scalar:
+    """A constant plus a combination of atoms, in exact arithmetic. It is rounded once, on entering a graph."""
+
+    def __init__(self, pool: Pool, terms: dict[int, Fraction], constant: Fraction = Fraction(0)) -> None:
+        self.pool, self.terms, self.constant = pool, terms, constant
+
+    @property
+    def form(self) -> _Form:
+        return tuple(sorted(self.terms.items())), self.constant
+
+    def __add__(self, other: Scalar | Number) -> Scalar:
+        return self.pool.sum([self, other if isinstance(other, Scalar) else self.pool.number(other)])
+
+    def __sub__(self, other: Scalar | Number) -> Scalar:
+        return self + -other
+
+    def __rsub__(self, other: Number) -> Scalar:
+        return -self + other
+
+    def __neg__(self) -> Scalar:
+        return self * -1
+
+    def __mul__(self, other: Scalar | Number) -> Scalar:
+        if not isinstance(other, Scalar):
+            factor = Fraction(other)
+            terms = {atom: factor * value for atom, value in self.terms.items()} if factor else {}
+            return Scalar(self.pool, terms, factor * self.constant)
+        if not other.terms or not self.terms:
+            return other * self.constant if other.terms else self * other.constant
+        (a, left), (b, right) = self._normalised(), other._normalised()
+        if left.form == right.form:
+            return left.apply(power(Fraction(2))) * (a * b)
+        return self.pool.atom(tuple(sorted((left, right), key=lambda factor: factor.form))) * (a * b)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __pow__(self, exponent: Number) -> Scalar:
+        if exponent in (0, 1):
+            return self if exponent else self.pool.number(1)
+        return self.apply(power(Fraction(exponent)))
+
+    def apply(self, function: Function, label: str = "") -> Scalar:
+        return self.pool.atom((self,), function, label)
+
+    def _normalised(self) -> tuple[Fraction, Scalar]:
+        """Take out the leading coefficient, so that multiples of one product share an atom."""
+        lead = self.terms[min(self.terms)]
+        return lead, self * (1 / lead)
+
+
+class Pool:
+    """The atoms of a set of formulas. Equal subexpressions are one atom, so they share their error term."""
+
+    def __init__(self, ninputs: int) -> None:
+        self.atoms = [Atom() for _ in range(ninputs)]
+        self.inputs = [Scalar(self, {i: Fraction(1)}) for i in range(ninputs)]
+        self._known: dict[tuple[Function | None, tuple[_Form, ...]], int] = {}
+
+    def number(self, value: Number) -> Scalar:
+        return Scalar(self, {}, Fraction(value))
+
+    def sum(self, scalars: Iterable[Scalar]) -> Scalar:
+        terms: dict[int, Fraction] = defaultdict(Fraction)
+        constant = Fraction(0)
+        for scalar in scalars:
+            constant += scalar.constant
+            for atom, value in scalar.terms.items():
+                terms[atom] += value
+        return Scalar(self, {atom: value for atom, value in terms.items() if value}, constant)
+
+    def atom(self, arguments: tuple[Scalar, ...], function: Function | None = None, label: str = "") -> Scalar:
+        index = self._known.setdefault((function, tuple(a.form for a in arguments)), len(self.atoms))
+        if index == len(self.atoms):
+            level = 1 + max((self.atoms[i].level for a in arguments for i in a.terms), default=0)
+            self.atoms.append(Atom(arguments, function, label, level))
+        return Scalar(self, {index: Fraction(1)})
+
+    def compile(self, outputs: Sequence[Scalar]) -> Graph:
+        """A graph with, for each level of nesting, one affine node and one node for each kind of atom."""
+        used = {i for output in outputs for i in output.terms}
+        for index in reversed(range(len(self.atoms))):
+            if index in used:
+                used.update(i for argument in self.atoms[index].arguments for i in argument.terms)
+        levels: dict[int, dict[Function | None, list[int]]] = defaultdict(lambda: defaultdict(list))
+        for index in sorted(used):
+            levels[self.atoms[index].level][self.atoms[index].function].append(index)
+
+        layout = _Layout(self.inputs)
+        for level in sorted(levels.keys() - {0}):
+            layout.place([a for group in levels[level].values() for i in group for a in self.atoms[i].arguments])
+            for function, group in levels[level].items():
+                atoms = [self.atoms[i] for i in group]
+                sources = np.array([layout.place(atom.arguments) for atom in atoms]).T
+                if function is None:
+                    entries = layout.builder.multiply(sources[0], sources[1])
+                else:
+                    entries = layout.builder.apply(function, sources[0], [atom.label for atom in atoms])
+                layout.entries.update(zip(map(_bare, group), entries.tolist(), strict=True))
+        return layout.builder.finish(np.array(layout.place(outputs), dtype=np.intp))
+
+
+def _bare(atom: int) -> _Form:
+    return ((atom, Fraction(1)),), Fraction(0)
+
+
+def _rounded(value: Fraction) -> float:
+    if value and not 1e-140 < abs(value) < 1e300:
+        raise InputError("a coefficient is outside 1e-140 to 1e300 in size; rescale the equations")
+    return float(value)
+
+
+class _Layout:
+    """Where each scalar stands on the tape."""
+
+    def __init__(self, inputs: Sequence[Scalar]) -> None:
+        self.builder = Builder(len(inputs))
+        self.entries = {scalar.form: i for i, scalar in enumerate(inputs)}
+
+    def place(self, scalars: Sequence[Scalar]) -> list[int]:
+        """The scalars' entries, adding one affine node for those that are not on the tape yet."""
+        forms = [scalar.form for scalar in scalars]
+        new = [form for form in dict.fromkeys(forms) if form not in self.entries]
+        if new:
+            sources = sorted({self.entries[_bare(atom)] for terms, _ in new for atom, _ in terms})
+            column = {entry: j for j, entry in enumerate(sources)}
+            weight = np.zeros((len(new), len(sources)))
+            for row, (terms, _) in enumerate(new):
+                for atom, value in terms:
+                    weight[row, column[self.entries[_bare(atom)]]] = _rounded(value)
+            bias = [_rounded(constant) for _, constant in new]
+            entries = self.builder.affine(np.array(sources, dtype=np.intp), weight, bias)
+            self.entries.update(zip(new, entries.tolist(), strict=True))
+        return [self.entries[form] for form in forms]

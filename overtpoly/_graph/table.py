@@ -1,0 +1,234 @@
+"""The table of elementwise functions. A new function or activation is one entry here."""
+
+from __future__ import annotations
+
+import copyreg
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from overtpoly._arrays import Array, Mask
+from overtpoly._graph.function import Function, Rectifier, Sinusoid
+
+_INF = math.inf
+_TURN = 2 * math.pi
+_QUARTER = math.nextafter(math.pi / 2, _INF)  # at least the real pi / 2
+
+
+def _mirrored(point: Callable[[Array], Array]) -> Callable[[Array, Array, Array], Sequence[Array]]:
+    def tangencies(slope: Array, lower: Array, upper: Array) -> Sequence[Array]:
+        x = point(slope)
+        return x, -x
+
+    return tangencies
+
+
+def _single(point: Callable[[Array], Array]) -> Callable[[Array, Array, Array], Sequence[Array]]:
+    return lambda slope, lower, upper: (point(slope),)
+
+
+def _at_zero(lower: float, upper: float) -> Sequence[float]:
+    return (0.0,)
+
+
+def _every_pi(phase: float) -> Callable[[float, float], Sequence[float]]:
+    def inflections(lower: float, upper: float) -> Sequence[float]:
+        first, last = math.floor((lower - phase) / math.pi), math.ceil((upper - phase) / math.pi)
+        return [phase + k * math.pi for k in range(first, last + 1)]
+
+    return inflections
+
+
+def _wave_tangencies(phase: float) -> Callable[[Array, Array, Array], Sequence[Array]]:
+    # The deviation changes by the same amount from each peak (or trough) to the next, so the first and the
+    # last in the interval suffice. A short interval has at most one of each: the one nearest its middle.
+    def tangencies(slope: Array, lower: Array, upper: Array) -> Sequence[Array]:
+        angle = np.arccos(slope)
+        bases = (phase + angle, phase - angle)
+        if np.all(upper - lower < 6):
+            centre = 0.5 * (lower + upper)
+            return [base + _TURN * np.rint((centre - base) / _TURN) for base in bases]
+        return [
+            base + _TURN * (np.floor((end - base) / _TURN) + shift)
+            for base in bases
+            for end, shifts in ((lower, (0, 1)), (upper, (0, 1)))
+            for shift in shifts
+        ]
+
+    return tangencies
+
+
+def _tan_tangencies(slope: Array, lower: Array, upper: Array) -> Sequence[Array]:
+    centre, angle = math.pi * np.rint((lower + upper) / _TURN), np.arctan(np.sqrt(slope - 1))
+    return centre - angle, centre + angle
+
+
+def _between_poles(lower: Array, upper: Array) -> Mask:
+    # An interval shorter than pi holds at most one zero of the cosine, and then the cosine changes sign.
+    near = np.maximum(upper, -lower) < 1e7
+    return near & (upper - lower < math.pi) & (np.cos(lower) * np.cos(upper) > 0)
+
+
+def _nonzero(lower: Array, upper: Array) -> Mask:
+    return (lower > 0) | (upper < 0)
+
+
+def _sigmoid(x: Array) -> Array:
+    return 1 / (1 + np.exp(-x))
+
+
+def _bell_point(height: Array) -> Array:
+    """The positive solution of ``sech(x)**2 = height``, in a form that is accurate at both ends."""
+    return np.arcsinh(np.sqrt(1 - height) / np.sqrt(height))
+
+
+def _cone(x: Array) -> Array:
+    return np.sqrt(1 - x) * np.sqrt(1 + x)
+
+
+# fmt: off
+SIN: Function = Sinusoid(
+    "sin", np.sin, lambda x, y: COS(x), _wave_tangencies(0.0), _every_pi(0.0), image=(-1, 1))
+COS: Function = Sinusoid(
+    "cos", np.cos, lambda x, y: -SIN(x), _wave_tangencies(-math.pi / 2), _every_pi(math.pi / 2), image=(-1, 1))
+TAN = Function(
+    "tan", np.tan, lambda x, y: 1 + y**2, _tan_tangencies, _every_pi(0.0),
+    defined=_between_poles, requirement="an argument that stays between two poles, and below 1e7 in size")
+ASIN = Function(
+    "asin", np.arcsin, lambda x, y: (1 - x**2) ** -0.5, _mirrored(lambda s: _cone(1 / s)), _at_zero,
+    image=(-_QUARTER, _QUARTER), defined=lambda lo, hi: (lo >= -1) & (hi <= 1),
+    requirement="an argument in [-1, 1]")
+ACOS = Function(
+    "acos", np.arccos, lambda x, y: -((1 - x**2) ** -0.5), ASIN.tangencies, _at_zero,
+    image=(0, 2 * _QUARTER), defined=ASIN.defined, requirement=ASIN.requirement)
+ATAN = Function(
+    "atan", np.arctan, lambda x, y: (1 + x**2) ** -1, _mirrored(lambda s: np.sqrt(1 - s) / np.sqrt(s)),
+    _at_zero, image=(-_QUARTER, _QUARTER))
+SINH: Function = Function("sinh", np.sinh, lambda x, y: COSH(x), _mirrored(np.arccosh), _at_zero)
+COSH: Function = Function("cosh", np.cosh, lambda x, y: SINH(x), _single(np.arcsinh), image=(1, _INF))
+TANH = Function("tanh", np.tanh, lambda x, y: 1 - y**2, _mirrored(_bell_point), _at_zero, image=(-1, 1))
+ASINH = Function(
+    "asinh", np.arcsinh, lambda x, y: (1 + x**2) ** -0.5, _mirrored(lambda s: _cone(s) / s), _at_zero)
+ACOSH = Function(
+    "acosh", np.arccosh, lambda x, y: (x**2 - 1) ** -0.5, _single(lambda s: np.hypot(1, 1 / s)),
+    image=(0, _INF), defined=lambda lo, hi: lo >= 1, requirement="an argument of at least 1")
+ATANH = Function(
+    "atanh", np.arctanh, lambda x, y: (1 - x**2) ** -1, _mirrored(lambda s: np.sqrt((s - 1) / s)), _at_zero,
+    defined=lambda lo, hi: (lo > -1) & (hi < 1), requirement="an argument strictly between -1 and 1")
+EXP = Function("exp", np.exp, lambda x, y: y, _single(np.log), image=(0, _INF))
+LOG = Function(
+    "log", np.log, lambda x, y: x**-1, _single(np.reciprocal),
+    defined=lambda lo, hi: lo > 0, requirement="a positive argument")
+SIGMOID = Function(
+    "sigmoid", _sigmoid, lambda x, y: y - y**2, _mirrored(lambda s: 2 * _bell_point(4 * s)), _at_zero,
+    image=(0, 1))
+SOFTPLUS = Function(
+    "softplus", lambda x: np.logaddexp(0.0, x), lambda x, y: SIGMOID(x),
+    _single(lambda s: np.log(s) - np.log1p(-s)), image=(0, _INF))
+RELU: Function = Rectifier(
+    "relu", lambda x: np.maximum(x, 0.0), lambda x, y: STEP(x), kinks=(0.0,), slopes=(0.0, 1.0),
+    image=(0, _INF))
+ABS = Function("abs", np.abs, lambda x, y: 2 * STEP(x) - 1, kinks=(0.0,), slopes=(-1.0, 1.0), image=(0, _INF))
+
+# These two arise only as derivatives of kinks. The impulse is zero wherever it is defined, so a finite bound
+# on a higher derivative proves that no kink was crossed.
+STEP: Function = Function(
+    "step", lambda x: np.heaviside(x, 0.5), lambda x, y: IMPULSE(x), kinks=(-1e-300, 1e-300), image=(0, 1))
+IMPULSE: Function = Function(
+    "impulse", lambda x: 0.0 * x, lambda x, y: y, defined=_nonzero, requirement="no kink in its range")
+# fmt: on
+
+
+@cache
+def power(exponent: Fraction) -> Function:
+    """``x ** exponent``, for an exponent other than 0 and 1. A fractional power needs ``x >= 0``."""
+    exponent = Fraction(exponent)
+    p, whole = float(exponent), exponent.denominator == 1
+    odd = whole and exponent.numerator % 2 == 1
+    domain: dict[str, Any] = {}
+    if p < 0 and whole:
+        domain = {"defined": _nonzero, "requirement": "a divisor that is not zero"}
+    elif p < 0:
+        domain = {"defined": lambda lo, hi: lo > 0, "requirement": "a divisor that is not zero or negative"}
+    elif not whole:
+        domain = {"defined": lambda lo, hi: lo >= 0, "requirement": "an argument that is not negative"}
+    return Function(
+        "power",
+        lambda x: np.asarray(x, dtype=float) ** p,
+        lambda x, y: p * x ** (p - 1) if isinstance(x, np.ndarray | float) else x ** (exponent - 1) * exponent,
+        _mirrored(lambda s: np.abs(s / p) ** float(1 / (exponent - 1))),
+        _at_zero if odd else Function.inflections,
+        image=(-_INF if odd else 0, _INF),
+        parameters=(exponent,),
+        # Rounding the exponent changes the value by up to |p log x| ulps, and |log x| < 750.
+        ulps=16 if p == exponent else 16 + 750 * abs(p),
+        **domain,
+    )
+
+
+@cache
+def leaky_relu(alpha: float) -> Function:
+    """``x`` where it is positive, and ``alpha * x`` elsewhere."""
+    return Function(
+        "leaky_relu",
+        lambda x: np.where(x > 0, x, alpha * x),
+        lambda x, y: alpha + (1 - alpha) * STEP(x),
+        kinks=(0.0,),
+        slopes=(alpha, 1.0),
+        parameters=(alpha,),
+    )
+
+
+@cache
+def elu(alpha: float) -> Function:
+    """``x`` where it is positive, and ``alpha * (exp(x) - 1)`` elsewhere."""
+    return Function(
+        "elu",
+        lambda x: np.where(x > 0, x, alpha * np.expm1(np.minimum(x, 0.0))),
+        lambda x, y: STEP(x) + (1 - STEP(x)) * (y + alpha),
+        _single(lambda s: np.log(s / alpha)),
+        _at_zero,
+        kinks=(0.0,),
+        parameters=(alpha,),
+    )
+
+
+@cache
+def clip(low: float, high: float) -> Function:
+    """``min(max(x, low), high)`` with ``low < high``. One of them may be infinite."""
+    return Function(
+        "clip",
+        lambda x: np.minimum(np.maximum(x, low), high),
+        lambda x, y: (STEP(x - low) if low > -_INF else 1) - (STEP(x - high) if high < _INF else 0),
+        kinks=tuple(end for end in (low, high) if math.isfinite(end)),
+        slopes=(0.0,) * (low > -_INF) + (1.0,) + (0.0,) * (high < _INF),
+        image=(low, high),
+        parameters=(low, high),
+    )
+
+
+FUNCTIONS = {entry.name: entry for entry in list(globals().values()) if isinstance(entry, Function)}
+FAMILIES: dict[str, Callable[..., Function]] = {
+    "power": power,
+    "leaky_relu": leaky_relu,
+    "elu": elu,
+    "clip": clip,
+}
+
+
+def lookup(name: str, parameters: Sequence[Any] = ()) -> Function:
+    """The entry with this ``name`` and these ``parameters``."""
+    return FAMILIES[name](*parameters) if parameters else FUNCTIONS[name]
+
+
+def _by_name(function: Function) -> tuple[Any, ...]:
+    return lookup, (function.name, function.parameters)
+
+
+# Entries hold lambdas, so they travel to other processes by name.
+for _kind in (Function, Rectifier, Sinusoid):
+    copyreg.pickle(_kind, _by_name)

@@ -1,0 +1,1 @@
+"""Strategies that bound the states of every run."""

@@ -1,0 +1,24 @@
+"""The base of the strategies."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from overtpoly._job import Job
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._results.tube import Tube
+
+
+class Reachability(ABC):
+    """A way to bound the states of every run. Subclass it and write :meth:`reach`."""
+
+    integrations: tuple[str, ...] = ("euler", "map")
+    """The values of :attr:`ClosedLoop.integration` that the strategy can handle. Others are refused for it."""
+
+    @abstractmethod
+    def reach(self, loop: ClosedLoop, job: Job) -> Tube:
+        """A tube that contains every run of ``loop``. A bound that could not be found is infinite."""
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(settings)})"
