@@ -76,7 +76,9 @@ def compile_expressions(expressions: Sequence[Any], symbols: Sequence[sp.Symbol]
     return pool.compile(translate(pool, expressions, symbols, where))
 
 
-def translate(pool: Pool, expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str) -> list[Scalar]:
+def translate(
+    pool: Pool, expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str
+) -> list[Scalar]:
     """The expressions as scalars of ``pool``, whose inputs are ``symbols``. Symbols match by name."""
     names = {symbol.name: scalar for symbol, scalar in zip(symbols, pool.inputs, strict=True)}
     translator = _Translator(pool, names)
@@ -121,7 +123,18 @@ class _Translator:
         if not expression.args:
             return self._number(expression)
         kind = expression.func
-        known = (sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.cot, sp.atan2, *_DIRECT, *_ONE_OVER, *_OF_ONE_OVER)
+        known = (
+            sp.Add,
+            sp.Mul,
+            sp.Pow,
+            sp.Min,
+            sp.Max,
+            sp.cot,
+            sp.atan2,
+            *_DIRECT,
+            *_ONE_OVER,
+            *_OF_ONE_OVER,
+        )
         if kind not in known:
             raise UnsupportedError(
                 f"{self.where} uses {kind.__name__}, in {_shortened(expression)}, which is not supported. "

@@ -63,7 +63,9 @@ class Function:
             # f(0) = 0 is exact, which keeps sqrt(sin(x)) defined at x = 0.
             pad = self.ulps * EPS * np.abs(y) + TINY * (x != 0)
             low, high = np.minimum(low, y - pad), np.maximum(high, y + pad)
-        return self._where_defined(lower, upper, np.maximum(low, self.image[0]), np.minimum(high, self.image[1]))
+        return self._where_defined(
+            lower, upper, np.maximum(low, self.image[0]), np.minimum(high, self.image[1])
+        )
 
     def deviation(self, slope: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Bounds on ``f(x) - slope * x`` over each interval, for any slope; NaN where ``f`` is undefined."""

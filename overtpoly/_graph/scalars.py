@@ -100,7 +100,9 @@ class Pool:
                 terms[atom] += value
         return Scalar(self, {atom: value for atom, value in terms.items() if value}, constant)
 
-    def atom(self, arguments: tuple[Scalar, ...], function: Function | None = None, label: str = "") -> Scalar:
+    def atom(
+        self, arguments: tuple[Scalar, ...], function: Function | None = None, label: str = ""
+    ) -> Scalar:
         index = self._known.setdefault((function, tuple(a.form for a in arguments)), len(self.atoms))
         if index == len(self.atoms):
             level = 1 + max((self.atoms[i].level for a in arguments for i in a.terms), default=0)
@@ -119,7 +121,9 @@ class Pool:
 
         layout = _Layout(self.inputs)
         for level in sorted(levels.keys() - {0}):
-            layout.place([a for group in levels[level].values() for i in group for a in self.atoms[i].arguments])
+            layout.place(
+                [a for group in levels[level].values() for i in group for a in self.atoms[i].arguments]
+            )
             for function, group in levels[level].items():
                 atoms = [self.atoms[i] for i in group]
                 sources = np.array([layout.place(atom.arguments) for atom in atoms]).T

@@ -159,7 +159,9 @@ def power(exponent: Fraction) -> Function:
     return Function(
         "power",
         lambda x: np.asarray(x, dtype=float) ** p,
-        lambda x, y: p * x ** (p - 1) if isinstance(x, np.ndarray | float) else x ** (exponent - 1) * exponent,
+        lambda x, y: (
+            p * x ** (p - 1) if isinstance(x, np.ndarray | float) else x ** (exponent - 1) * exponent
+        ),
         _mirrored(lambda s: np.abs(s / p) ** float(1 / (exponent - 1))),
         _at_zero if odd else Function.inflections,
         image=(-_INF if odd else 0, _INF),

@@ -1,0 +1,55 @@
+"""Checks of the arguments that users pass, with messages that name the argument."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from overtpoly._arrays import Array
+from overtpoly._errors import InputError, InputTypeError
+
+
+def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = None) -> int:
+    """``value`` as an int in the given range."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} is {value}, past the limit of {most:,}. Choose a smaller one.")
+    return int(value)
+
+
+def real_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """``value`` as a finite float."""
+    if isinstance(value, bool) or not (isinstance(value, Real) or getattr(value, "is_comparable", False)):
+        raise InputTypeError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise InputError(f"{name} must be a finite{' positive' if positive else ''} number, not {value}.")
+    return float(value)
+
+
+def real_array(values: Any, name: str, *, finite: bool = True) -> Array:
+    """``values`` as a new float64 array without NaN."""
+    try:
+        if np.asarray(values).dtype.kind in "cSU" or values is None:
+            raise TypeError
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputTypeError(f"{name} must be a regular array of real numbers, not {values!r:.80}.") from None
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        where = np.argwhere(bad)[0].tolist() if array.ndim else ""
+        raise InputError(f"{name}{where} is {array[bad][0]}; give a {'finite ' if finite else ''}number.")
+    return array
+
+
+def choice(value: Any, name: str, options: Sequence[Any]) -> Any:
+    """``value``, if it is one of ``options``."""
+    if not any(type(value) is type(option) and value == option for option in options):
+        raise InputError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
+    return value
