@@ -1,0 +1,1 @@
+"""Benchmark commands. Run each from the top of the checkout as ``python -m benchmarks.NAME``."""
