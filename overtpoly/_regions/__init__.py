@@ -1,0 +1,1 @@
+"""Sets of states, the properties built from them, and their compiled form."""

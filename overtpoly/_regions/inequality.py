@@ -1,0 +1,117 @@
+"""Regions given by formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+from sympy.core.relational import Relational
+from sympy.logic.boolalg import Boolean, BooleanAtom
+
+from overtpoly._arrays import Array, Mask
+from overtpoly._errors import InputError, InputTypeError, UnsupportedError
+from overtpoly._graph.expressions import call_symbolically, real_symbols, translate
+from overtpoly._regions.conditions import All, Condition, Not, Quantities
+from overtpoly._regions.region import Region
+
+_WHERE = "The Inequality's condition"
+_JOINING = "Bracket each comparison and join them with & | ~, as in (0 <= x[0]) & (x[0] <= 1)"
+
+
+class Inequality(Region):
+    """The states where a formula holds, such as ``lambda x: x[0]**2 + x[1]**2 <= 1``.
+
+    Parameters
+    ----------
+    condition
+        Takes the states as SymPy symbols and returns a relation (``<=``, ``<``, ``>=``, ``>``, ``sympy.Eq``),
+        relations joined by ``&``, ``|`` and ``~``, or a list of them that must all hold. It may use every
+        function that a plant may. The difference of each relation's sides is bounded directly.
+    """
+
+    def __init__(self, condition: Callable[[Any], Any]) -> None:
+        if not callable(condition) or isinstance(condition, sp.Basic):
+            raise InputTypeError(
+                f"Inequality takes a function of the state, as in lambda x: x[0] <= 1, not {condition!r:.60}."
+            )
+        self._condition = condition
+
+    def __repr__(self) -> str:
+        if isinstance(self._condition, Formula):
+            return f"<Inequality: {self._condition.relation}>"
+        return f"Inequality({getattr(self._condition, '__name__', '...')})"
+
+    def _relation(self, labels: Sequence[str]) -> Any:
+        try:
+            result = call_symbolically(self._condition, _WHERE, real_symbols(labels))
+        except InputTypeError as error:
+            if any(sign in str(error.__cause__) for sign in ("truth value", "for &", "for |", "Boolean")):
+                raise InputTypeError(
+                    f"{_WHERE} cannot use `and`, `or`, `not`, `if`, min(), max(), a chained comparison or & "
+                    f"without brackets. {_JOINING}; write sympy.Min and sympy.Max."
+                ) from error.__cause__
+            raise
+        parts = list(result) if isinstance(result, list | tuple) else [result]
+        for part in parts:
+            if isinstance(part, bool):
+                raise InputError(
+                    f"{_WHERE} gave {part}, not a relation. Write sympy.Eq for ==, and Ne for !=."
+                )
+            if not isinstance(part, Boolean) or isinstance(part, sp.Symbol):
+                raise InputTypeError(f"{_WHERE} gave {part!r:.60}; it must compare, as in x[0] <= 1.")
+        relation = parts[0] if len(parts) == 1 else sp.And(*parts)
+        if isinstance(relation, BooleanAtom):
+            raise InputError(
+                f"{_WHERE} is {relation} whatever the state. Check its signs, and any use of ==."
+            )
+        return relation
+
+    def _resolved(self, labels: Sequence[str]) -> Region:
+        if isinstance(self._condition, Formula):
+            return self
+        return Inequality(Formula(tuple(labels), self._relation(labels)))
+
+    def _contains(self, points: Array) -> Mask:
+        quantities = Quantities([f"x[{i}]" for i in range(points.shape[1])])
+        condition = self._compile(quantities)
+        values = quantities.graph().evaluate(points.T)
+        return (condition.margin(values, values)[0] >= 0) & (values == values).all(axis=0)
+
+    def _compile(self, quantities: Quantities) -> Condition:
+        return _convert(self._relation(quantities.labels), quantities)
+
+    def _text(self, labels: Sequence[str]) -> str:
+        return sp.sstr(self._relation(labels), full_prec=False)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A relation in the place of the user's function that made it, which could be neither pickled nor saved."""
+
+    labels: tuple[str, ...]
+    relation: Any
+
+    def __call__(self, x: Sequence[sp.Symbol]) -> Any:
+        return self.relation.xreplace(dict(zip(real_symbols(self.labels), x, strict=True)))
+
+
+def _convert(relation: Any, quantities: Quantities) -> Condition:
+    if isinstance(relation, Relational):
+        symbols = real_symbols(quantities.labels)
+        left, right = (translate(quantities.pool, [side], symbols, _WHERE)[0] for side in relation.args)
+        excess = left - right
+        closed = {"<=": [excess], ">=": [-excess], "==": [excess, -excess]}
+        if relation.rel_op in closed:
+            return quantities.nonpositive(closed[relation.rel_op])
+        return Not(quantities.nonpositive(closed[{">": "<=", "<": ">=", "!=": "=="}[relation.rel_op]]))
+    if relation.func is sp.Not:
+        return Not(_convert(relation.args[0], quantities))
+    if relation.func is sp.And:
+        return All(tuple(_convert(part, quantities) for part in relation.args))
+    if relation.func is sp.Or:
+        return Not(All(tuple(Not(_convert(part, quantities)) for part in relation.args)))
+    if relation.func in (sp.Implies, sp.Xor, sp.Equivalent, sp.ITE):
+        return _convert(relation.to_nnf(simplify=False), quantities)
+    raise UnsupportedError(f"{_WHERE} contains {relation}, which is not a comparison. {_JOINING}.")

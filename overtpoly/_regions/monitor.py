@@ -1,0 +1,87 @@
+"""A specification compiled for one system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._errors import InputTypeError
+from overtpoly._graph.graph import Graph
+from overtpoly._regions.conditions import Condition, Not, Quantities
+from overtpoly._regions.specifications import Kind, Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Clause:
+    """One requirement. Its condition at an instant is to be in the region, or for "never" to be out of it."""
+
+    kind: Kind
+    first: int
+    last: int
+    text: str
+    condition: Condition
+
+    @cached_property
+    def rows(self) -> Indices:
+        """The quantities that it reads."""
+        return np.array(sorted(self.condition.reads()), dtype=np.intp)
+
+    def margin(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """``(low, high)``, each ``(...)``, from bounds ``(quantities, ...)``.
+
+        ``low >= 0`` proves the condition for every point within the bounds, and ``high < 0`` proves that it
+        fails for every point. NaN in a quantity that the clause reads proves neither.
+        """
+        shape = np.shape(lower)[1:]
+        lower, upper, unknown = self._flattened(lower, upper)
+        with np.errstate(all="ignore"):
+            low, high = self.condition.margin(lower, upper)
+        return np.where(unknown, -np.inf, low).reshape(shape), np.where(unknown, np.inf, high).reshape(shape)
+
+    def binding(self, lower: Array, upper: Array) -> tuple[Indices, Indices]:
+        """The quantity whose bound limits ``low``, and +1 if it is the upper bound or -1 if the lower."""
+        shape = np.shape(lower)[1:]
+        lower, upper, _ = self._flattened(lower, upper)
+        with np.errstate(all="ignore"):
+            row, sign = self.condition.binding(lower, upper, 0)
+        return row.reshape(shape), sign.reshape(shape)
+
+    def _flattened(self, lower: Array, upper: Array) -> tuple[Array, Array, Mask]:
+        lower, upper = (np.reshape(np.asarray(side, float), (len(side), -1)) for side in (lower, upper))
+        unknown = np.asarray((np.isnan(lower[self.rows]) | np.isnan(upper[self.rows])).any(axis=0))
+        if unknown.any():
+            lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+        return lower, upper, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor:
+    """The clauses, and the graph from the state to the quantities that they read. The states come first."""
+
+    graph: Graph
+    clauses: tuple[Clause, ...]
+
+
+def compile_monitor(
+    specification: Specification | None, state_labels: Sequence[str], horizon: int
+) -> Monitor:
+    """Check a specification against the states and the horizon, and compile it."""
+    if specification is not None and not isinstance(specification, Specification):
+        raise InputTypeError(
+            "specification must be Always(region), Never(region) or Eventually(region), or several joined "
+            f"by &, not {specification!r:.60}."
+        )
+    quantities, clauses = Quantities(state_labels), []
+    for part in () if specification is None else specification._resolved(state_labels)._parts:
+        first, last = part._span(horizon)
+        inside = part.region._compile(quantities)
+        when = f"at step {first}" if first == last else f"in steps {first} to {last}"
+        text = f"{part._kind} {part.region._text(state_labels)} {when}"
+        clauses.append(
+            Clause(part._kind, first, last, text, Not(inside) if part._kind == "never" else inside)
+        )
+    return Monitor(quantities.graph(), tuple(clauses))

@@ -1,0 +1,74 @@
+"""Intersections of half-spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from overtpoly._arrays import Array, Mask, frozen
+from overtpoly._checks import real_array
+from overtpoly._errors import InputError
+from overtpoly._regions.conditions import Condition, Quantities
+from overtpoly._regions.region import Region, listing, number_text
+
+
+class Polytope(Region):
+    """The states with ``A @ x <= b``. It need not be bounded. Each row is bounded directly, not through a box.
+
+    Parameters
+    ----------
+    A
+        Shape ``(rows, n)``, or ``(n,)`` for one half-space.
+    b
+        Shape ``(rows,)``.
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        matrix, limits = (
+            np.atleast_2d(real_array(A, "Polytope A")),
+            np.atleast_1d(real_array(b, "Polytope b")),
+        )
+        if matrix.ndim != 2 or not matrix.size or limits.shape not in ((len(matrix),), (len(matrix), 1)):
+            raise InputError(
+                "Polytope(A, b) needs A of shape (rows, states) and b of shape (rows,), "
+                f"not {matrix.shape} and {limits.shape}."
+            )
+        self._matrix, self._limits = frozen(matrix), frozen(limits.ravel())
+
+    @property
+    def A(self) -> Array:
+        """The normals of the half-spaces, ``(rows, n)``."""
+        return self._matrix
+
+    @property
+    def b(self) -> Array:
+        """Their limits, ``(rows,)``."""
+        return self._limits
+
+    def __repr__(self) -> str:
+        if self.A.size > 24:
+            return f"<Polytope: {len(self.A)} half-spaces>"
+        return f"Polytope({self.A.tolist()}, {self.b.tolist()})"
+
+    def _contains(self, points: Array) -> Mask:
+        self._check_size(self.A.shape[1], points.shape[1])
+        return np.asarray((points @ self.A.T <= self.b).all(axis=1))
+
+    def _compile(self, quantities: Quantities) -> Condition:
+        self._check_size(self.A.shape[1], len(quantities.labels))
+        rows = zip(self.A, self.b.tolist(), strict=True)
+        return quantities.nonpositive(quantities.linear(enumerate(row)) - limit for row, limit in rows)
+
+    def _text(self, labels: Sequence[str]) -> str:
+        rows = zip(self.A, self.b, strict=True)
+        return listing([f"{_sum_text(row, labels)} <= {number_text(b)}" for row, b in rows], " and ", most=6)
+
+
+def _sum_text(row: Array, labels: Sequence[str]) -> str:
+    text = ""
+    for i in np.flatnonzero(row):
+        sign = (" - " if row[i] < 0 else " + ") if text else ("-" if row[i] < 0 else "")
+        text += sign + ("" if abs(row[i]) == 1 else f"{number_text(abs(row[i]))}*") + labels[i]
+    return text or "0"

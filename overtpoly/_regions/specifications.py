@@ -1,0 +1,105 @@
+"""Properties of runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar, Literal, NoReturn, TypeAlias
+
+import numpy as np
+
+from overtpoly._checks import whole_number
+from overtpoly._errors import InputError, InputTypeError
+from overtpoly._regions.region import Region
+
+Kind: TypeAlias = Literal["always", "never", "eventually"]
+
+
+class Specification:
+    """A property of every run: :class:`Always`, :class:`Never` and :class:`Eventually`, joined by ``&``."""
+
+    def __init__(self, parts: Sequence[Requirement]) -> None:
+        self._parts = tuple(parts)
+
+    def __and__(self, other: Specification) -> Specification:
+        if not isinstance(other, Specification):
+            raise InputTypeError(f"& joins Always, Never and Eventually; wrap {other!r:.60} in one of them.")
+        return Specification(self._parts + other._parts)
+
+    def __or__(self, other: object) -> NoReturn:
+        raise InputTypeError(
+            "Specifications can be joined by & only. For a choice of regions, use | inside an Inequality, "
+            "or a Polygon of several parts."
+        )
+
+    def __bool__(self) -> NoReturn:
+        raise InputTypeError("Join specifications with &, not `and` or `or`, which would drop one of them.")
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self._parts))
+
+    def _resolved(self, labels: Sequence[str]) -> Specification:
+        """The same property for these states, holding none of the user's code."""
+        return Specification([type(p)(p.region._resolved(labels), steps=p.steps) for p in self._parts])
+
+
+class Requirement(Specification):
+    """One region, over one range of steps."""
+
+    _kind: ClassVar[Kind]
+
+    def __init__(self, region: Region, *, steps: tuple[int, int | None] | None = None) -> None:
+        name = type(self).__name__
+        if not isinstance(region, Region):
+            raise InputTypeError(f"{name} takes a Box, Polytope, Polygon or Inequality, not {region!r:.60}.")
+        if steps is not None:
+            if not isinstance(steps, tuple | list | np.ndarray) or len(steps) != 2:
+                raise InputTypeError(
+                    f"{name} steps must be (first, last), both included, not {steps!r}. One step k is (k, k)."
+                )
+            first = whole_number(steps[0], f"The first of {name}'s steps")
+            last = None if steps[1] is None else whole_number(steps[1], f"The last of {name}'s steps")
+            if last is not None and last < first:
+                raise InputError(f"{name} steps ({first}, {last}) are inverted; give (first, last).")
+            steps = first, last
+        super().__init__([self])
+        self._region, self._steps = region, steps
+
+    @property
+    def region(self) -> Region:
+        """The set of states."""
+        return self._region
+
+    @property
+    def steps(self) -> tuple[int, int | None] | None:
+        """The first and the last step, both included. ``None`` is the whole horizon, or as the last, its end."""
+        return self._steps
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.region!r}{f', steps={self.steps}' if self.steps else ''})"
+
+    def _span(self, horizon: int) -> tuple[int, int]:
+        first, last = self.steps or (0, None)
+        if max(first, last or 0) > horizon:
+            raise InputError(
+                f"{type(self).__name__} has steps={self.steps}, beyond the horizon of {horizon}. Lengthen the "
+                "horizon or change the steps; they count control periods, not seconds."
+            )
+        return first, horizon if last is None else last
+
+
+class Always(Requirement):
+    """Every run is in ``region`` at each of ``steps``, and for a continuous plant between them too."""
+
+    _kind = "always"
+
+
+class Never(Requirement):
+    """No run is in ``region``, or touches it, at any of ``steps``, nor for a continuous plant between them."""
+
+    _kind = "never"
+
+
+class Eventually(Requirement):
+    """Every run is in ``region`` at one of ``steps`` at least. Each run may have its own."""
+
+    _kind = "eventually"

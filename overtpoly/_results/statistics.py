@@ -1,0 +1,47 @@
+"""What an analysis did."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Statistics:
+    """What proved each bound of a :class:`Tube`, the work that it took, and the limits that were hit."""
+
+    proved_by: NDArray[np.str_] | None = field(default=None, repr=False)
+    """For the lower and the upper bounds, ``(2, nstates, horizon + 1)``: ``"initial"``, ``"relaxation"``,
+    ``"milp"``, ``"interval"``, or ``"none"`` for a bound that was not found."""
+    cells: int = 0
+    """The number of cells that were bounded."""
+    solves: int = 0
+    """The number of MILP solves."""
+    binaries: int = 0
+    """The number of binary variables in the MILPs."""
+    unstable_relus: int = 0
+    """The number of ReLUs in the MILPs whose sign was not known beforehand."""
+    nodes: int = 0
+    """The number of the solver's branch-and-bound nodes."""
+    seconds: float = 0.0
+    """The time on the clock."""
+    limits: tuple[str, ...] = ()
+    """A sentence for each limit that was hit. The bounds are sound all the same, but looser."""
+
+    def __str__(self) -> str:
+        counts = {
+            "cell": self.cells,
+            "MILP solve": self.solves,
+            "binary variable": self.binaries,
+            "unstable ReLU": self.unstable_relus,
+            "solver node": self.nodes,
+        }
+        parts = [counted(count, noun) for noun, count in counts.items() if count]
+        return ", ".join([*parts, f"{self.seconds:.2f} s"])
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 cell" and "2 cells"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
