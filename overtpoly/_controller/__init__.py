@@ -1,0 +1,1 @@
+"""Controllers: reading them from files or arrays into a graph, and writing them back."""

@@ -1,0 +1,231 @@
+"""The public face of a neural network."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from overtpoly._arrays import Array
+from overtpoly._checks import choice, real_array
+from overtpoly._controller.arrays import Limits, Scaling, dense_graph, scaled_graph
+from overtpoly._controller.nnet import read_nnet
+from overtpoly._controller.onnx.reader import read_onnx
+from overtpoly._controller.onnx.writer import write_onnx
+from overtpoly._errors import InputError, InputTypeError
+from overtpoly._files import PathLike, as_path
+from overtpoly._graph.graph import Affine, Elementwise, Graph, Node
+
+
+class Controller:
+    """A feed-forward neural network, with its scaling and saturation.
+
+    Make one with :meth:`from_onnx`, :meth:`from_nnet` or :meth:`from_weights`. It is immutable, and stands for
+    the function that its weights define in real arithmetic.
+
+    Examples
+    --------
+    >>> import overtpoly as op
+    >>> controller = op.Controller.from_weights([[[1, 0], [0, 1]], [[-2, -1]]], [[0, 0], [0.5]])
+    >>> controller
+    <Controller: 2 -> 2 relu -> 1>
+    >>> controller([1.0, -1.0])
+    array([-1.5])
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        if not isinstance(graph, Graph):
+            raise InputTypeError("Make a controller with Controller.from_onnx, from_nnet or from_weights.")
+        self._graph = graph
+
+    @classmethod
+    def from_onnx(
+        cls,
+        path: PathLike,
+        *,
+        output: str | int | None = None,
+        input_scale: ArrayLike = 1.0,
+        input_offset: ArrayLike = 0.0,
+        input_limits: Limits = None,
+        output_scale: ArrayLike = 1.0,
+        output_offset: ArrayLike = 0.0,
+        output_limits: Limits = None,
+    ) -> Controller:
+        """Read an ONNX file.
+
+        Parameters
+        ----------
+        path
+            The file. Weights in a side file are looked for in the same folder.
+        output
+            The name or the index of the output that is the control. Needed if the file has several.
+        input_scale, input_offset, input_limits, output_scale, output_offset, output_limits
+            As in :meth:`with_scaling`.
+        """
+        return cls(read_onnx(as_path(path), output))._between(
+            (input_scale, input_offset, input_limits), (output_scale, output_offset, output_limits)
+        )
+
+    @classmethod
+    def from_nnet(
+        cls,
+        path: PathLike,
+        *,
+        normalize: bool = True,
+        input_scale: ArrayLike = 1.0,
+        input_offset: ArrayLike = 0.0,
+        input_limits: Limits = None,
+        output_scale: ArrayLike = 1.0,
+        output_offset: ArrayLike = 0.0,
+        output_limits: Limits = None,
+    ) -> Controller:
+        """Read a ReLU network in the ``.nnet`` text format.
+
+        Parameters
+        ----------
+        path
+            The file.
+        normalize
+            Whether to clip and normalise the inputs, and scale the outputs, as the file's header says.
+        input_scale, input_offset, input_limits, output_scale, output_offset, output_limits
+            As in :meth:`with_scaling`. They act outside the header's scaling.
+        """
+        graph = read_nnet(as_path(path), normalize=choice(normalize, "normalize", (True, False)))
+        return cls(graph)._between(
+            (input_scale, input_offset, input_limits), (output_scale, output_offset, output_limits)
+        )
+
+    @classmethod
+    def from_weights(
+        cls,
+        weights: Sequence[ArrayLike],
+        biases: Sequence[ArrayLike],
+        activation: str | Sequence[str] = "relu",
+        *,
+        input_scale: ArrayLike = 1.0,
+        input_offset: ArrayLike = 0.0,
+        input_limits: Limits = None,
+        output_scale: ArrayLike = 1.0,
+        output_offset: ArrayLike = 0.0,
+        output_limits: Limits = None,
+    ) -> Controller:
+        """Make a chain of dense layers, the last of which is linear.
+
+        Parameters
+        ----------
+        weights
+            One matrix for each layer, outputs × inputs.
+        biases
+            One vector for each layer.
+        activation
+            ``"relu"``, ``"tanh"``, ``"sigmoid"``, ``"leaky_relu"`` (slope 0.01), ``"elu"``, ``"softplus"``
+            or ``"linear"``; or a list with one of them for each hidden layer.
+        input_scale, input_offset, input_limits, output_scale, output_offset, output_limits
+            As in :meth:`with_scaling`.
+        """
+        return cls(dense_graph(weights, biases, activation))._between(
+            (input_scale, input_offset, input_limits), (output_scale, output_offset, output_limits)
+        )
+
+    def with_scaling(
+        self,
+        *,
+        input_scale: ArrayLike = 1.0,
+        input_offset: ArrayLike = 0.0,
+        input_limits: Limits = None,
+        output_scale: ArrayLike = 1.0,
+        output_offset: ArrayLike = 0.0,
+        output_limits: Limits = None,
+    ) -> Controller:
+        """A new controller that scales and saturates what goes into this one and what comes out::
+
+            y = clip(input_scale * x + input_offset, *input_limits)
+            u = clip(output_scale * self(y) + output_offset, *output_limits)
+
+        Parameters
+        ----------
+        input_scale, input_offset, output_scale, output_offset
+            One number, or one for each input or output.
+        input_limits, output_limits
+            A pair ``(low, high)`` of numbers or vectors, which may be infinite.
+        """
+        return self._between(
+            (input_scale, input_offset, input_limits), (output_scale, output_offset, output_limits)
+        )
+
+    def to_onnx(self, path: PathLike) -> None:
+        """Write an ONNX file, scaling included, from which :meth:`from_onnx` gets the same controller.
+
+        The file takes ``(batch, ninputs)``. It is in float32 if that loses nothing, and otherwise in float64.
+        """
+        write_onnx(self._graph, path)
+
+    @property
+    def ninputs(self) -> int:
+        """The size of an observation."""
+        return self._graph.ninputs
+
+    @property
+    def noutputs(self) -> int:
+        """The number of controls."""
+        return self._graph.noutputs
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A SHA-256 hash, in hexadecimal, of the layers, the weights and the scaling."""
+        parts: list[tuple[str, ArrayLike]] = [("inputs", self.ninputs), ("outputs", self._graph.outputs)]
+        for node in self._graph.nodes:
+            parts.append((type(node).__name__, node.sources))
+            if isinstance(node, Affine):
+                parts += [("weight", node.weight), ("bias", node.bias)]
+            elif isinstance(node, Elementwise):
+                parts.append((node.function.name, node.function.parameters))
+        digest = hashlib.sha256()
+        for name, values in parts:
+            numbers = np.asarray(values, dtype=float) + 0.0  # -0.0 is 0.0
+            digest.update(f"{name}{numbers.shape}".encode() + numbers.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The controls, in float64, for one observation ``(ninputs,)`` or many ``(samples, ninputs)``."""
+        points = real_array(x, "x")
+        if points.ndim not in (1, 2) or points.shape[-1] != self.ninputs:
+            raise InputError(
+                f"The controller takes {self.ninputs} inputs, so x must have shape ({self.ninputs},) or "
+                f"(samples, {self.ninputs}), not {points.shape}."
+            )
+        controls = self._graph.evaluate(np.atleast_2d(points).T).T
+        return controls if points.ndim == 2 else controls[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self.fingerprint == other.fingerprint if isinstance(other, Controller) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        layers = [str(self.ninputs)]
+        for (kind, size), nodes in groupby(self._graph.nodes, _kind):
+            if kind == "dense":
+                layers += [str(size) for _ in nodes]
+            elif kind != "scale" and layers[1:] and layers[-1].isdigit():
+                layers[-1] += f" {kind}"
+            else:
+                layers.append(kind)
+        return f"<Controller: {' -> '.join(layers)}>"
+
+    def _between(self, inputs: Scaling, outputs: Scaling) -> Controller:
+        return type(self)(scaled_graph(self._graph, inputs, outputs))
+
+
+def _kind(node: Node) -> tuple[str, int]:
+    """What a node is called in a summary, and its size if that is worth showing."""
+    if not isinstance(node, Affine):
+        return node.function.name if isinstance(node, Elementwise) else "product", 0
+    rows, columns = node.weight.shape
+    diagonal = rows == columns and np.count_nonzero(node.weight) == np.count_nonzero(node.weight.diagonal())
+    return ("scale", 0) if diagonal else ("dense", rows)

@@ -1,0 +1,119 @@
+"""The builder that every reader writes to."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from overtpoly._arrays import Array, Indices
+from overtpoly._controller import limits
+from overtpoly._errors import InputError, OvertPolyError
+from overtpoly._graph import table
+from overtpoly._graph.builder import Builder
+from overtpoly._graph.function import Function
+from overtpoly._graph.graph import Affine, Node
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put ``place`` before the message of an error raised on purpose."""
+    try:
+        yield
+    except OvertPolyError as error:
+        error.args = (f"{place}: {error}",)
+        raise
+
+
+class NetworkBuilder(Builder):
+    """A builder that refuses weights that are not finite and networks past the limits."""
+
+    def __init__(self, ninputs: int) -> None:
+        limits.require_within(ninputs, limits.NEURONS, "inputs")
+        super().__init__(ninputs)
+        self._numbers = 0
+
+    def reserve(self, *shape: int) -> None:
+        """Count an array against the limits, before it is made."""
+        count = math.prod(map(int, shape))
+        limits.require_within(count, limits.LAYER_WEIGHTS, "numbers in one layer or tensor")
+        self._numbers += max(count, 0)
+        limits.require_within(self._numbers, limits.WEIGHTS, "numbers in the network")
+
+    def affine(self, values: Indices, weight: ArrayLike, bias: ArrayLike = 0.0) -> Indices:
+        matrix = np.asarray(weight, dtype=float)
+        if not (np.isfinite(matrix).all() and np.isfinite(bias).all()):
+            raise InputError("A weight comes out NaN or infinite, as from a division by zero.")
+        if not matrix.any():
+            values, matrix = values[:0], matrix[:, :0]
+        if len(np.unique(values)) < len(values):
+            self.reserve(len(values), len(values))
+        return super().affine(values, matrix, bias)
+
+    def rescale(self, values: Indices, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> Indices:
+        if np.all(np.equal(scale, 1)):
+            if not np.any(offset):
+                return values
+            # Exporters interleave branches, so the layer that a bias belongs to need not be the last.
+            node = self._producer(values)
+            if isinstance(node, Affine) and not node.bias.any():
+                self.reserve(*node.weight.shape)
+                return self.affine(node.sources, node.weight, offset)
+        self.reserve(len(values), len(np.unique(values)))
+        return super().rescale(values, scale, offset)
+
+    def total(self, terms: Indices, factors: ArrayLike = 1.0, *, divisor: int = 1) -> Indices:
+        """The sum of each row of ``factors * terms``, over ``divisor``."""
+        unique, position = np.unique(terms, return_inverse=True)
+        self.reserve(len(terms), len(unique))
+        weight = np.zeros((len(terms), len(unique)))
+        # Exact, provided that an entry which a row repeats has whole numbers as its factors.
+        np.add.at(weight, (np.arange(len(terms))[:, None], position.reshape(terms.shape)), factors)
+        return self.affine(unique, weight / divisor)
+
+    def clip(self, values: Indices, low: ArrayLike, high: ArrayLike) -> Indices:
+        """``min(max(values, low), high)``, elementwise. Limits may be infinite."""
+        ends = np.column_stack([np.broadcast_to(end, len(values)) for end in (np.minimum(low, high), high)])
+        pairs, group = np.unique(ends + 0.0, axis=0, return_inverse=True)
+        limits.require_within(len(pairs), limits.NODES, "different limits")
+        result = np.array(values)
+        for number, (least, most) in enumerate(pairs.tolist()):
+            chosen = group.ravel() == number
+            if least == most:
+                result[chosen] = self.constant(np.full(chosen.sum(), least))
+            elif (least, most) != (-math.inf, math.inf):
+                function = table.RELU if (least, most) == (0, math.inf) else table.clip(least, most)
+                result[chosen] = self.apply(function, values[chosen])
+        return result
+
+    def layers(
+        self,
+        values: Indices,
+        weights: Sequence[Array],
+        biases: Sequence[Array],
+        activations: Sequence[Function | None],
+    ) -> Indices:
+        """A chain of dense layers, with one activation (or none) after each but the last."""
+        limits.require_within(len(weights), limits.NODES, "layers")
+        for weight, bias, activation in zip(weights, biases, [*activations, None], strict=True):
+            self.reserve(*weight.shape)
+            values = self.affine(values, weight, bias)
+            if activation is not None:
+                values = self.apply(activation, values)
+        return values
+
+    def _producer(self, values: Indices) -> Node | None:
+        """The node whose block is exactly ``values``."""
+        position = bisect_left(self._nodes, values[0], key=lambda node: node.start) if len(values) else None
+        if position is None or position == len(self._nodes):
+            return None
+        node = self._nodes[position]
+        return node if np.array_equal(values, np.arange(node.start, node.start + node.size)) else None
+
+    def _append(self, node: Node) -> Indices:
+        limits.require_within(self.size + node.size, limits.NEURONS, "neurons")
+        return super()._append(node)

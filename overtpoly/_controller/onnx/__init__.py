@@ -1,0 +1,1 @@
+"""ONNX files, read into a graph and written from one."""

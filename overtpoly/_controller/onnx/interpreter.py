@@ -1,0 +1,145 @@
+"""Running the nodes of an ONNX model on tape indices, which builds its graph."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from onnx import ModelProto, NodeProto, TensorProto, shape_inference
+
+from overtpoly._controller.network import NetworkBuilder, located
+from overtpoly._controller.onnx import arithmetic, layers, shapes
+from overtpoly._controller.onnx.operation import Operation, Tensor, Variable
+from overtpoly._controller.onnx.stored import Store
+from overtpoly._errors import InputError, OvertPolyError, UnsupportedError
+from overtpoly._graph.graph import Graph
+
+OPERATORS = {**shapes.OPERATORS, **arithmetic.OPERATORS, **layers.OPERATORS}
+
+_STANDARD = ("", "ai.onnx")
+_TAKE_INFINITY = ("Clip", "Min", "Max")
+_RECURRENT = "The network is recurrent. Only a controller without memory can be analysed."
+_RANDOM = "The network is random. Export its deterministic action (deterministic=True in Stable-Baselines3)."
+_DISCRETE = "A choice among discrete actions is not supported. Export a network whose output is the control."
+_REFUSALS = {
+    **dict.fromkeys(("LSTM", "GRU", "RNN", "Loop", "Scan"), _RECURRENT),
+    **dict.fromkeys(("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"), _RANDOM),
+    **dict.fromkeys(("Bernoulli", "Multinomial"), _RANDOM),
+    **dict.fromkeys(("ArgMax", "ArgMin", "Hardmax", "Softmax", "LogSoftmax", "TopK"), _DISCRETE),
+}
+_UNKNOWN = "This operator is not supported. The manual's page on controllers lists those that are."
+
+
+def operator_name(node: NodeProto) -> str:
+    return node.op_type if node.domain in _STANDARD else f"{node.domain}.{node.op_type}"
+
+
+def describe(node: NodeProto) -> str:
+    return f"{operator_name(node)} node {node.name or next(iter(node.output), '')!r}"
+
+
+def refusal(node: NodeProto) -> UnsupportedError:
+    return UnsupportedError(f"{describe(node)}: {_REFUSALS.get(node.op_type, _UNKNOWN)}")
+
+
+class Interpreter:
+    """The values of a model's tensors, when its input ``source`` has the given shape."""
+
+    def __init__(self, model: ModelProto, store: Store, source: str, shape: Sequence[int]) -> None:
+        self._model, self._store, self._source = model, store, source
+        self._builder = NetworkBuilder(math.prod(shape))
+        self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
+        self._opset = next((entry.version for entry in model.opset_import if entry.domain in _STANDARD), 1)
+        # An unsupported node fails only those that use its values: others may want no more than its shape.
+        self._failures: dict[str, UnsupportedError] = {}
+        self._inferred: dict[str, list[int]] | None = None
+        self.values: dict[str, Tensor] = {source: Variable(self._builder.inputs.reshape(shape))}
+
+    def run(self, nodes: Sequence[NodeProto], output: str) -> Graph:
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                try:
+                    self._evaluate(node)
+                except UnsupportedError as error:
+                    self._failures.update(dict.fromkeys(node.output, error))
+            result = self._value(output)
+        if not math.prod(result.shape):
+            raise InputError(f"The output {output!r} is empty.")
+        entries = result.entries if isinstance(result, Variable) else self._builder.constant(result)
+        return self._builder.finish(entries.ravel())
+
+    def _evaluate(self, node: NodeProto) -> None:
+        name = operator_name(node)
+        if name not in OPERATORS:
+            raise refusal(node)
+        read = self._outline if name in ("Shape", "Size") else self._value
+        if failed := [key for key in node.input if key in self._failures]:
+            read(failed[0])
+        with located(describe(node)):
+            operands = [read(key) if key else None for key in node.input]
+            if any(isinstance(operand, Variable) for operand in operands):
+                _require_finite(node, operands)
+            op = Operation(node, operands, self._opset, self._builder, self._store)
+            try:
+                results = OPERATORS[name](op)
+            except OvertPolyError:
+                raise
+            except (ValueError, LookupError, TypeError, ArithmeticError, AttributeError) as error:
+                sizes = ", ".join(str(operand.shape) for operand in operands if operand is not None)
+                raise InputError(f"The node is malformed for operands of shapes {sizes}: {error}") from error
+            if op.unread:
+                raise UnsupportedError(f"The attribute {min(op.unread)} is not supported.")
+        results = results if isinstance(results, list) else [results]
+        self.values.update(zip(node.output, results, strict=False))
+        for key in filter(None, node.output[len(results) :]):
+            self._failures[key] = UnsupportedError(f"{describe(node)}: Its output {key!r} is not supported.")
+
+    def _value(self, name: str) -> Tensor:
+        if name in self._failures:
+            raise self._failures[name].with_traceback(None)
+        if name not in self.values:
+            if name not in self._stored:
+                raise InputError(f"Nothing in the file defines {name!r} as a dense tensor.")
+            self.values[name] = self._store.load(self._stored[name])
+            self._builder.reserve(*self.values[name].shape)
+        return self.values[name]
+
+    def _outline(self, name: str) -> Tensor:
+        """An array with the shape of a tensor, whether or not its values can be had."""
+        if name not in self._failures:
+            return np.broadcast_to(0, self._value(name).shape)
+        if self._inferred is None:
+            self._inferred = self._infer_shapes()
+        return np.broadcast_to(0, self._inferred[name]) if name in self._inferred else self._value(name)
+
+    def _infer_shapes(self) -> dict[str, list[int]]:
+        model = ModelProto()
+        model.CopyFrom(self._model)
+        del model.graph.value_info[:], model.graph.output[:]
+        declared = next(value for value in model.graph.input if value.name == self._source)
+        del declared.type.tensor_type.shape.dim[:]
+        for size in self.values[self._source].shape:
+            declared.type.tensor_type.shape.dim.add(dim_value=size)
+        try:
+            found = shape_inference.infer_shapes(model, data_prop=True).graph.value_info
+        except shape_inference.InferenceError:
+            return {}
+        return {
+            value.name: [axis.dim_value for axis in kind.shape.dim]
+            for value in found
+            if (kind := value.type.tensor_type).elem_type != TensorProto.UNDEFINED
+            and kind.HasField("shape")
+            and all(axis.dim_value > 0 for axis in kind.shape.dim)
+        }
+
+
+def _require_finite(node: NodeProto, operands: Sequence[Tensor | None]) -> None:
+    for name, operand in zip(node.input, operands, strict=True):
+        if isinstance(operand, np.ndarray):
+            bad = np.isnan(operand) if node.op_type in _TAKE_INFINITY else ~np.isfinite(operand)
+            if bad.any():
+                raise InputError(
+                    f"The weights {name!r} hold {operand[bad][0]}. They must not be NaN or infinite; "
+                    "training may have diverged."
+                )

@@ -1,0 +1,200 @@
+"""From an ONNX file to a graph: choosing the output, the nodes that it needs and the shape of the input."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
+from numbers import Integral
+from pathlib import Path
+
+from google.protobuf.message import DecodeError
+from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto, inliner
+
+from overtpoly._controller import limits
+from overtpoly._controller.formats import read_network
+from overtpoly._controller.network import located
+from overtpoly._controller.onnx.interpreter import OPERATORS, Interpreter, describe, operator_name, refusal
+from overtpoly._controller.onnx.operation import Variable
+from overtpoly._controller.onnx.stored import REALS, Store, type_name
+from overtpoly._errors import InputError, InputTypeError, LabelError, UnsupportedError
+from overtpoly._graph.graph import Graph
+
+_DENSE = ("Gemm", "MatMul", "Conv")
+
+
+def read_onnx(path: Path, output: str | int | None) -> Graph:
+    data = read_network(path, "ONNX file", limit=limits.ONNX_BYTES)
+    with located(str(path)):
+        model = _parse(data)
+        result = _choose_output(model.graph, output)
+        nodes = _schedule(model.graph, result.name)
+        source = _choose_input(model.graph, nodes, result.name)
+        store = Store(path.parent)
+
+        def interpret(shape: list[int]) -> tuple[Graph, Interpreter]:
+            interpreter = Interpreter(model, store, source.name, shape)
+            return interpreter.run(nodes, result.name), interpreter
+
+        declared = _declared_shape(source)
+        if declared is None or (declared[-1:] == [0] and max(declared) <= 1):
+            for guess in _guesses(model.graph, nodes, len(declared or (0, 0))):
+                with suppress(InputError):
+                    return interpret(guess)[0]
+            _refuse_unknown(nodes)
+            raise InputError(f"The size of the input {source.name!r} is not given. Export with a fixed size.")
+        shape = [size or 1 for size in declared]
+        batch = shape[0] if len(shape) > 1 else 1
+        if batch > 1 and (_declared_shape(result) or [batch])[0] == batch:
+            with suppress(InputError):
+                graph, interpreter = interpret([1, *shape[1:]])
+                if _row_by_row(nodes, interpreter):
+                    return graph
+            if math.prod(shape[1:]) > 1 and _declared_shape(result):
+                interpret(shape)
+                raise UnsupportedError(
+                    f"The input {source.name!r} has shape {shape}, with a fixed batch axis of {batch}. "
+                    "Export with a batch of 1, or with a symbolic batch axis."
+                )
+        return interpret(shape)[0]
+
+
+def _parse(data: bytes) -> ModelProto:
+    model = ModelProto()
+    try:
+        model.ParseFromString(data)
+    except (DecodeError, UnicodeDecodeError):
+        model.Clear()
+    if not model.graph.output:
+        raise InputError(
+            "This is not an ONNX model, or it is damaged or cut short. For .nnet text, use Controller.from_nnet."
+        )
+    if not model.opset_import and model.ir_version >= 3:
+        raise InputError("The model does not say which opset it uses. It may be cut short.")
+    limits.require_within(_count_nodes(model), limits.NODES, "nodes")
+    if not model.functions:
+        return model
+    try:
+        return inliner.inline_local_functions(model)
+    except Exception as error:  # the inliner's errors share no narrower base
+        raise UnsupportedError(f"The model's local functions cannot be expanded: {error}") from error
+
+
+def _count_nodes(model: ModelProto) -> int:
+    """The number of nodes once the model's local functions are expanded."""
+    bodies = {(function.domain, function.name): function.node for function in model.functions}
+    calls = {key: [(node.domain, node.op_type) for node in body] for key, body in bodies.items()}
+    counts: dict[tuple[str, str], int] = {}
+    try:
+        for key in TopologicalSorter(calls).static_order():
+            counts[key] = 1 + sum(counts[callee] for callee in calls.get(key, ()))
+    except CycleError:
+        raise UnsupportedError("A local function of the model calls itself.") from None
+    return sum(counts.get((node.domain, node.op_type), 1) for node in model.graph.node)
+
+
+def _declared_shape(value: ValueInfoProto) -> list[int] | None:
+    """The shape, with 0 for a symbolic axis."""
+    kind = value.type.tensor_type
+    return [max(axis.dim_value, 0) for axis in kind.shape.dim] if kind.HasField("shape") else None
+
+
+def _choose_output(graph: GraphProto, output: str | int | None) -> ValueInfoProto:
+    if isinstance(output, bool) or not isinstance(output, str | Integral | None):
+        raise InputTypeError(f"output must be a name or an index, not {output!r}.")
+    values = list(graph.output)
+    for index, value in enumerate(values):
+        if output in (value.name, index, index - len(values)) or (output is None and len(values) == 1):
+            return value
+    listing = ", ".join(
+        f"{index}: {value.name!r} of shape {tuple(size or 1 for size in _declared_shape(value) or ())}"
+        for index, value in enumerate(values)
+    )
+    if output is None:
+        raise InputError(
+            f"There are several outputs ({listing}). Pass the control's name or index as output=."
+        )
+    raise LabelError(f"There is no output {output!r}. The outputs are {listing}.")
+
+
+def _schedule(graph: GraphProto, output: str) -> list[NodeProto]:
+    """The nodes that ``output`` needs, each after those that it reads, and in the file's order if that is so."""
+    nodes = list(graph.node)
+    producers: dict[str, int] = {}
+    given = {value.name for value in (*graph.input, *graph.initializer)}
+    for number, node in enumerate(nodes):
+        for name in filter(None, node.output):
+            if producers.setdefault(name, number) != number or name in given:
+                raise InputError(f"{describe(node)}: The tensor {name!r} is defined twice.")
+    reads: dict[int, list[int]] = {}
+    pending = [producers[output]] if output in producers else []
+    while pending:
+        if (number := pending.pop()) not in reads:
+            reads[number] = [producers[name] for name in nodes[number].input if name in producers]
+            pending += reads[number]
+    if all(earlier < number for number in reads for earlier in reads[number]):
+        return [nodes[number] for number in sorted(reads)]
+    try:
+        return [nodes[number] for number in TopologicalSorter(reads).static_order()]
+    except CycleError as error:
+        node = nodes[error.args[1][0]]
+        raise UnsupportedError(
+            f"{describe(node)}: It lies on a cycle, so the network is recurrent."
+        ) from None
+
+
+def _refuse_unknown(nodes: list[NodeProto]) -> None:
+    for node in nodes:
+        if operator_name(node) not in OPERATORS:
+            raise refusal(node)
+
+
+def _choose_input(graph: GraphProto, nodes: list[NodeProto], output: str) -> ValueInfoProto:
+    weights = {tensor.name for tensor in graph.initializer}
+    free = [value for value in graph.input if value.name not in weights]
+    used = {output, *(name for node in nodes for name in node.input)}
+    inputs = [value for value in free if value.name in used] or free
+    if len(inputs) != 1:
+        _refuse_unknown(nodes)  # the better message, if the other inputs are a recurrent layer's memory
+        raise UnsupportedError(
+            f"The network has the inputs {[value.name for value in inputs]!s:.200}, and a controller has "
+            "one. Export a model that takes the whole observation as one tensor, with its weights included."
+        )
+    if (element := inputs[0].type.tensor_type.elem_type) not in REALS:
+        raise UnsupportedError(
+            f"The input {inputs[0].name!r} has type {type_name(element)}, and must be a tensor of reals."
+        )
+    return inputs[0]
+
+
+def _guesses(graph: GraphProto, nodes: list[NodeProto], rank: int) -> list[list[int]]:
+    """Shapes to try for an input of undeclared size: a row or a column that fits the first dense layer."""
+    shapes = {tensor.name: tensor.dims for tensor in graph.initializer}
+    first = next((node for node in nodes if node.op_type in _DENSE), NodeProto())
+    sizes = [size for name in first.input[:2] for size in shapes.get(name, ()) if size > 0]
+    rows = [[1] * (rank - 1) + [size] for size in sizes]
+    return rows + [row[::-1] for row in rows]
+
+
+def _row_by_row(nodes: list[NodeProto], interpreter: Interpreter) -> bool:
+    """Whether a network that ran on a batch of one is sure to treat every row of a larger batch that way."""
+    dense = False
+    for node in nodes:
+        varying = [name for name in node.input if isinstance(interpreter.values.get(name), Variable)]
+        if not varying:
+            continue
+        if node.op_type not in _ROW_WISE or (node.op_type in _DENSE and varying != node.input[:1]):
+            return False
+        result = interpreter.values.get(node.output[0])
+        if result is None or result.ndim < 2 or result.shape[0] != 1:
+            return False
+        dense |= node.op_type in _DENSE
+    return dense
+
+
+_ROW_WISE = {
+    *_DENSE,
+    *("Add", "Sub", "Mul", "Div", "Neg", "Clip", "Min", "Max", "BatchNormalization", "Scaler"),
+    *("Relu", "LeakyRelu", "PRelu", "Elu", "Selu", "Softplus", "Tanh", "Sigmoid"),
+    *("Cast", "Concat", "Dropout", "Flatten", "Identity"),
+}

@@ -1,0 +1,112 @@
+"""A graph as an ONNX file, one operator for each node and in the same order, so that it reads back the same."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from onnx import NodeProto, TensorProto, helper, numpy_helper
+
+from overtpoly._arrays import Indices
+from overtpoly._files import PathLike, atomic_write
+from overtpoly._graph.function import Function
+from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Product
+
+_OPSET, _IR_VERSION = 17, 8
+_WITH_OPERANDS = {"clip": "Clip", "power": "Pow", "leaky_relu": "PRelu"}
+_SINGLE_PRECISION = {"elu", "softplus"}
+"""ONNX Runtime has no float64 kernel for these."""
+
+
+def write_onnx(graph: Graph, path: PathLike) -> None:
+    writer = _Writer(graph)
+    for node in graph.nodes:
+        writer.add(node)
+    writer.nodes.append(helper.make_node("Identity", [writer.gather(graph.outputs)], ["u"]))
+    ends = [
+        [helper.make_tensor_value_info(name, writer.element, ["batch", size])]
+        for name, size in (("x", graph.ninputs), ("u", graph.noutputs))
+    ]
+    model = helper.make_model(
+        helper.make_graph(writer.nodes, "controller", ends[0], ends[1], writer.constants),
+        producer_name="overtpoly",
+        ir_version=_IR_VERSION,
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+    )
+    with atomic_write(path) as file:
+        file.write(model.SerializeToString())
+
+
+def _fits_float32(values: Any) -> bool:
+    exact = np.asarray(values, dtype=float)
+    with np.errstate(over="ignore"):
+        return np.array_equal(exact.astype(np.float32), exact)
+
+
+def _numbers(node: Node) -> tuple[Any, ...]:
+    if isinstance(node, Affine):
+        return node.weight, node.bias
+    return node.function.parameters if isinstance(node, Elementwise) else ()
+
+
+class _Writer:
+    """Each block of the tape is a tensor ``(batch, size)``."""
+
+    def __init__(self, graph: Graph) -> None:
+        single = all(_fits_float32(values) for node in graph.nodes for values in _numbers(node))
+        self.element = TensorProto.FLOAT if single else TensorProto.DOUBLE
+        self.nodes: list[NodeProto] = []
+        self.constants: list[TensorProto] = []
+        self._names = ["x"]
+        self._edges = np.array([0, *(node.start for node in graph.nodes), graph.size])
+
+    def add(self, node: Node) -> None:
+        if isinstance(node, Product):
+            name = self._emit("Mul", self.gather(node.left), self.gather(node.right))
+        elif isinstance(node, Elementwise):
+            name = self._apply(node.function, self.gather(node.sources))
+        else:
+            # A constant takes its batch axis from the input.
+            sources = node.sources if node.sources.size else np.arange(1)
+            weight = node.weight if node.sources.size else np.zeros((node.size, 1))
+            name = self._emit(
+                "Gemm", self.gather(sources), self._real(weight), self._real(node.bias), transB=1
+            )
+        self._names.append(name)
+
+    def gather(self, entries: Indices) -> str:
+        blocks = np.unique(np.searchsorted(self._edges, entries, side="right") - 1)
+        names = [self._names[block] for block in blocks]
+        name = names[0] if len(names) == 1 else self._emit("Concat", *names, axis=1)
+        held = np.concatenate([np.arange(*self._edges[block : block + 2]) for block in blocks])
+        if np.array_equal(held, entries):
+            return name
+        return self._emit(
+            "Gather", name, self._constant(np.searchsorted(held, entries).astype(np.int64)), axis=1
+        )
+
+    def _apply(self, function: Function, name: str) -> str:
+        parameters = function.parameters
+        if function.name == "leaky_relu" and self.element == TensorProto.FLOAT:
+            return self._emit("LeakyRelu", name, alpha=float(parameters[0]))
+        if function.name in _WITH_OPERANDS:
+            return self._emit(_WITH_OPERANDS[function.name], name, *map(self._real, parameters))
+        narrow = function.name in _SINGLE_PRECISION and self.element == TensorProto.DOUBLE
+        if narrow:
+            name = self._emit("Cast", name, to=TensorProto.FLOAT)
+        # An ELU's alpha is 1 or was read from such an attribute, so float32 holds it.
+        attributes = {"alpha": float(parameters[0])} if parameters else {}
+        name = self._emit(function.name.capitalize(), name, **attributes)
+        return self._emit("Cast", name, to=self.element) if narrow else name
+
+    def _emit(self, operator: str, *operands: str, **attributes: Any) -> str:
+        name = f"{operator.lower()}_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, operands, [name], **attributes))
+        return name
+
+    def _real(self, values: Any) -> str:
+        return self._constant(np.asarray(values, dtype=helper.tensor_dtype_to_np_dtype(self.element)))
+
+    def _constant(self, values: np.ndarray) -> str:
+        self.constants.append(numpy_helper.from_array(values, f"constant_{len(self.constants)}"))
+        return self.constants[-1].name
