@@ -1,0 +1,1 @@
+"""Polyhedral enclosures: piecewise-linear bounds on a grid, and their algebra."""
