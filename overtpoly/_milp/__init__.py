@@ -1,0 +1,1 @@
+"""Mixed-integer linear programs that contain every run of a closed loop."""

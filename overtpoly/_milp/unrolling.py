@@ -1,0 +1,131 @@
+"""Several steps of a closed loop as one model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from overtpoly._arrays import Array
+from overtpoly._errors import DomainError
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._milp.encoder import Encoder
+from overtpoly._milp.linear import Linear, replaced
+from overtpoly._milp.model import Model
+from overtpoly._milp.preactivations import bound_preactivations
+from overtpoly._milp.query import pose, solve
+from overtpoly._milp.tally import Tally
+from overtpoly._milp.tapes import Bounds, Tape, Values, check_size, joined
+from overtpoly._milp.terms import Terms
+from overtpoly._milp.updates import Updates
+
+
+class Formulation:
+    """What all the models of one analysis share."""
+
+    def __init__(
+        self, loop: ClosedLoop, encoder: Encoder, segments: int, deadline: float | None = None
+    ) -> None:
+        self.loop, self.encoder, self.segments, self.deadline = loop, encoder, segments, deadline
+        self.updates = Updates(loop, whole=encoder.abstraction == "whole")
+        self.tally = Tally()
+
+
+class Unrolling:
+    """A model that every run from a box satisfies, built one step at a time.
+
+    Its methods raise DomainError if a function may be undefined, and OverflowError if bounds grow too large.
+    """
+
+    def __init__(self, formulation: Formulation, lower: Array, upper: Array) -> None:
+        check_size(lower, upper)
+        self.formulation, self.model = formulation, Model(formulation.tally)
+        self.initial = self.model.variables(lower, upper)
+        self.states = Values(self.initial, lower, upper)
+        self.disturbances: list[Linear] = []
+        self._terms = Terms(self.model, formulation.encoder, formulation.segments)
+
+    @property
+    def binaries(self) -> int:
+        return sum(self.model._binary)
+
+    def narrow(self, lower: Array, upper: Array) -> None:
+        """Take in bounds on the current states, which the next step's encodings then start from."""
+        self.states = self.states.within(lower, upper)
+
+    @np.errstate(all="ignore")
+    def advance(self, controller: Bounds | None = None, plant: Bounds | None = None) -> None:
+        """Add a step. The arguments are bounds on the tapes of the two graphs, where some are known."""
+        loop, encoder, x = self.formulation.loop, self.formulation.encoder, self.states
+        check_size(x.lower, x.upper)
+        if self.disturbances:
+            # Variables of their own keep the rows of this step short, and hold the states to their bounds.
+            x = Values(self.model._named(x.expressions, x.lower, x.upper), x.lower, x.upper)
+        known = bound_preactivations(loop._controller, x.lower, x.upper, encoder.bounds)
+        if controller is not None:
+            known = np.fmax(known[0], controller[0]), np.fmin(known[1], controller[1])
+        u = Tape(self._terms, loop._controller, x, known, self._optimise).encode(
+            budget=encoder.smooth_neurons
+        )
+        rates = self._plant(joined(x, u.within(*u.expressions.bounds())), plant)
+        self.model._begin_layer()
+        w = self.model.variables(loop.disturbance.lower, loop.disturbance.upper)
+        following = _step(loop, x.expressions, rates.expressions, w)
+        self.states = Values(following, *following.bounds()).within(*_interval_step(loop, x, rates))
+        self.disturbances.append(w)
+
+    @np.errstate(all="ignore")
+    def quantities(self) -> Values:
+        """The current states, followed by the monitor's other quantities if those are known to be defined."""
+        graph = self.formulation.loop._monitor.graph
+        try:
+            return Tape(self._terms, graph, self.states, None, self._optimise).encode()
+        except (DomainError, OverflowError):
+            self.formulation.tally.limits.add(
+                "A function in the specification may be undefined at some steps."
+            )
+            return self.states
+
+    def _plant(self, point: Values, known: Bounds | None) -> Values:
+        formulation, graph = self.formulation, self.formulation.loop._plant
+        if known is not None:
+            point = point.within(known[0][: graph.ninputs], known[1][: graph.ninputs])
+        updates = formulation.updates.enclose(
+            point.lower,
+            point.upper,
+            formulation.segments,
+            formulation.encoder.products,
+            formulation.tally.limits,
+        )
+        needed = graph.needs(np.delete(graph.outputs, list(updates))) if updates else None
+        rates = Tape(self._terms, graph, point, known, self._optimise).encode(needed=needed)
+        expressions = rates.expressions
+        for component, update in updates.items():
+            check_size(update.enclosure.lower, update.enclosure.upper)
+            value = self._terms.enclosure(point.expressions[update.axes], update.enclosure)
+            expressions = replaced(expressions, [component], value + update.weights @ point.expressions)
+        return Values(expressions, rates.lower, rates.upper)
+
+    def _optimise(self, expression: Linear) -> Bounds:
+        """Bounds on one expression, from the solver in this process."""
+        formulation, ends = self.formulation, []
+        for objective in (-expression, expression):
+            query = pose(
+                formulation.encoder, self.model, objective, max_nodes=2000, deadline=formulation.deadline
+            )
+            ends.append(objective.bounds()[1])
+            if query is not None:
+                answer = solve(query)
+                answer.add_to(formulation.tally)
+                ends[-1] = np.minimum(ends[-1], answer.bound)
+        return -ends[0], ends[1]
+
+
+def _step(loop: ClosedLoop, x: Linear, rates: Linear, w: Linear) -> Linear:
+    return rates + w if loop.integration == "map" else x + loop.dt * (rates + w)
+
+
+def _interval_step(loop: ClosedLoop, x: Values, rates: Values) -> Bounds:
+    """The same step on independent variables, of which only the bounds are known."""
+    scratch = Model()
+    return _step(
+        loop, *(scratch.variables(part.lower, part.upper) for part in (x, rates, loop.disturbance))
+    ).bounds()

@@ -1,0 +1,150 @@
+"""The paper's three strategies, which differ only in how the horizon is cut into windows."""
+
+from __future__ import annotations
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from overtpoly._checks import choice, real_number, whole_number
+from overtpoly._errors import DomainError, InputError, InputTypeError
+from overtpoly._job import Job
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._milp.encoder import Encoder
+from overtpoly._milp.scip.encoder import ScipEncoder
+from overtpoly._milp.unrolling import Formulation
+from overtpoly._reachability.ledger import Ledger
+from overtpoly._reachability.marching import march
+from overtpoly._reachability.strategy import Reachability
+from overtpoly._results.tube import Tube
+
+MAX_SEGMENTS = 256
+
+
+class Windowed(Reachability):
+    """Bounds the steps of each window from the box at its start, with one model for the window."""
+
+    def __init__(
+        self,
+        *,
+        encoder: Encoder | None = None,
+        segments: int = 2,
+        relaxation: bool = True,
+        time_limit: float | None = None,
+    ) -> None:
+        if not isinstance(encoder, Encoder | None):
+            raise InputTypeError(f"encoder must be an Encoder, such as ScipEncoder(), not {encoder!r:.80}.")
+        self.encoder = ScipEncoder() if encoder is None else encoder
+        self.segments = whole_number(segments, "segments", least=1, most=MAX_SEGMENTS)
+        self.relaxation = choice(relaxation, "relaxation", (True, False))
+        self.time_limit = None if time_limit is None else real_number(time_limit, "time_limit", positive=True)
+
+    @abstractmethod
+    def _lengths(self, horizon: int) -> Sequence[int]:
+        """The lengths of the windows, which add up to ``horizon``."""
+
+    def reach(self, loop: ClosedLoop, job: Job) -> Tube:
+        """A tube that contains every run of ``loop``."""
+        lengths = self._lengths(loop.horizon)
+        windows = list(zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False)) or [(0, 0)]
+        deadline = None if self.time_limit is None else time.time() + self.time_limit
+        formulation = Formulation(loop, self.encoder, self.segments, deadline)
+        ledger, tally = Ledger(loop), formulation.tally
+        try:
+            job.expect(loop.horizon, "steps")
+            for first, steps in windows:
+                march(formulation, ledger, first, steps, job)
+        except KeyboardInterrupt:
+            self.encoder._interrupt()
+            job.interrupted = True
+            tally.limits.add(f"interrupted with bounds up to step {ledger.last_bounded}.")
+        except TimeoutError:
+            tally.limits.add(
+                f"The time limit of {self.time_limit:g} s ran out at step {ledger.last_bounded}."
+            )
+        except OverflowError:
+            tally.limits.add(f"The bounds overflow after step {ledger.last_bounded}.")
+        except DomainError as error:
+            advice = (
+                "If no run gets there, the bounds are too loose: try "
+                + ("Adaptive()" if self.relaxation else "relaxation=True, longer windows")
+                + " or a smaller initial set."
+            )
+            failure = DomainError(f"At step {ledger.last_bounded}, {str(error).rstrip('.')}. {advice}")
+            failure.partial = ledger.tube(tally)
+            raise failure from None
+        return ledger.tube(tally)
+
+
+class Concrete(Windowed):
+    """Bounds each step from the box of the step before: small MILPs, but each box forgets how states are related.
+
+    Parameters
+    ----------
+    encoder
+        How the MILPs are built and solved; ``ScipEncoder()`` by default.
+    segments
+        The number of secants and of tangents on each convex or concave piece of a function, at most 256.
+    relaxation
+        Whether to bound the whole loop by affine relaxation first, and solve only for the bounds that this leaves
+        open. ``False`` gives the paper's algorithm and nothing more.
+    time_limit
+        Seconds after which to stop with what is proved so far, or None.
+    """
+
+    def _lengths(self, horizon: int) -> Sequence[int]:
+        return [1] * horizon
+
+
+class Symbolic(Windowed):
+    """Bounds every step from the initial set, by a MILP of all the steps before it: tight, but the MILPs grow.
+
+    It takes the options of :class:`Concrete`.
+    """
+
+    def _lengths(self, horizon: int) -> Sequence[int]:
+        return [horizon]
+
+
+class HybridSymbolic(Windowed):
+    """Is :class:`Symbolic` within each window of steps, and starts the next window from a box.
+
+    Parameters
+    ----------
+    window
+        The number of steps in each window, or a list of the windows' lengths that adds up to the horizon.
+    encoder, segments, relaxation, time_limit
+        As for :class:`Concrete`.
+    """
+
+    def __init__(
+        self,
+        window: int | Iterable[int] = 10,
+        *,
+        encoder: Encoder | None = None,
+        segments: int = 2,
+        relaxation: bool = True,
+        time_limit: float | None = None,
+    ) -> None:
+        self.window: int | tuple[int, ...]
+        if isinstance(window, Iterable) and not isinstance(window, str) and getattr(window, "ndim", 1):
+            self.window = tuple(whole_number(length, "Each length in window", least=1) for length in window)
+            if not self.window:
+                raise InputError(
+                    "window is an empty list; give a number of steps, or the length of each window."
+                )
+        else:
+            self.window = whole_number(window, "window", least=1)
+        super().__init__(encoder=encoder, segments=segments, relaxation=relaxation, time_limit=time_limit)
+
+    def _lengths(self, horizon: int) -> Sequence[int]:
+        if isinstance(self.window, int):
+            return [min(self.window, horizon - first) for first in range(0, horizon, self.window)]
+        if sum(self.window) != horizon:
+            raise InputError(
+                f"The lengths in window add up to {sum(self.window)} steps, but the horizon is {horizon}. "
+                "Make them match, or give one number."
+            )
+        return self.window
