@@ -30,7 +30,7 @@ class Job:
         Any :class:`concurrent.futures.Executor`, or a Dask ``Client``. It is never shut down. Without one,
         all work is done in this process.
     progress
-        Whether to show a bar on standard error. By default, long work shows one on a terminal or in a notebook.
+        Whether to show a bar on standard error. By default, long work does on a terminal or in a notebook.
     """
 
     interrupted: bool
@@ -84,7 +84,7 @@ class Job:
                 future.cancel()
 
     def expect(self, count: int, unit: str) -> None:
-        """Add ``count`` to the total of the progress bar. A new ``unit``, such as "cells", starts a new bar."""
+        """Add ``count`` to the total of the progress bar. A new ``unit``, such as "cells", restarts it."""
         if not (_is_watched() if self._progress is None else self._progress):
             return
         if self._bar is not None and self._bar.unit == f" {unit}":

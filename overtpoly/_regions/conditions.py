@@ -1,7 +1,7 @@
 """Regions in compiled form: conditions on *quantities*, which are the states and functions of them.
 
-A condition has a margin, which is at least zero exactly where it holds. From bounds on the quantities it gives
-``(low, high)``: ``low >= 0`` proves it for every point within them, and ``high < 0`` refutes it for every point.
+A condition has a margin, which is at least zero exactly where it holds. Bounds on the quantities give
+``(low, high)``: for every point within them, ``low >= 0`` proves it and ``high < 0`` refutes it.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Condition(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Limits(Condition):
-    """``signs * quantities[rows] <= limits``, all of them. It is exact: a float difference has the true sign."""
+    """``signs * quantities[rows] <= limits``, all of them. Exact: a float difference has the true sign."""
 
     rows: Indices
     signs: Indices
@@ -151,7 +151,7 @@ def _size(coefficients: list[Fraction]) -> Fraction:
 
 
 def _floor(limit: Fraction) -> float:
-    """The largest float at most ``limit``. Any float is at most the one exactly when it is at most the other."""
+    """The largest float at most ``limit``. Comparing a float with either gives the same answer."""
     try:
         nearest = float(limit)
     except OverflowError:

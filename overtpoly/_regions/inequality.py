@@ -88,7 +88,7 @@ class Inequality(Region):
 
 @dataclass(frozen=True)
 class Formula:
-    """A relation in the place of the user's function that made it, which could be neither pickled nor saved."""
+    """Stands in for the user's function, which could be neither pickled nor saved."""
 
     labels: tuple[str, ...]
     relation: Any

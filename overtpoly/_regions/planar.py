@@ -16,15 +16,15 @@ LARGEST = 1e100
 
 _EDGE_NORMALS = 4
 _LEAST_SINE = np.sin(np.radians(8))
-# Directions are at least 8 degrees apart, so solving for a pair of them magnifies rounding at most 8 times, and
-# a corner is off by under 200 EPS of the largest coordinate. Shapely's distances are off by a few EPS of it.
+# Directions are at least 8 degrees apart, so solving for a pair of them magnifies rounding at most 8 times,
+# and a corner is off by under 200 EPS of the largest coordinate. Shapely's distances are off by a few EPS.
 _PAD = 1024 * EPS
 
 
 class InPolygon(Condition):
     """Bounds along the directions cut out a convex set, which is compared with the polygon's boundary.
 
-    The set is connected, so if it keeps clear of the boundary it lies wholly on the side of any of its points.
+    The set is connected, so if it keeps clear of the boundary, any one of its points tells its side.
     """
 
     def __init__(self, geometry: Any, states: tuple[int, int], quantities: Quantities) -> None:
@@ -62,7 +62,7 @@ class InPolygon(Condition):
         distance = shapely.distance(sets, self._boundary)
         inside = shapely.intersects_xy(self._geometry, *anchor.T)
         clearance = np.where(inside, distance, -distance)
-        # The share of the set that is outside proves nothing. It makes the margins continuous across the boundary.
+        # The share of the set that is outside proves nothing, but it makes the margins continuous.
         outside = np.where(inside, 0.0, 1.0)
         area = shapely.area(sets)
         crossing = (distance == 0) & (area > pad * width)
@@ -82,8 +82,8 @@ class InPolygon(Condition):
     def _corners(self, lower: Array, upper: Array) -> Array:
         """Points ``(boxes, corners, 2)`` whose hull contains all that the bounds allow near the polygon.
 
-        If ``c = a n + b m`` with ``a, b >= 0``, then ``c.x <= a h(n) + b h(m)``. That tightens each bound ``h``,
-        and shows that along any ``c`` no point is beyond the corner where two neighbouring bounds meet.
+        If ``c = a n + b m`` with ``a, b >= 0``, then ``c.x <= a h(n) + b h(m)``. That tightens each bound
+        ``h``, and shows that along any ``c`` no point is beyond the corner where two neighbours meet.
         """
         support = np.concatenate([upper[self._rows], -lower[self._rows]]) / self._lengths[:, None]
         support = np.where(support > LARGEST, np.inf, np.maximum(support, -LARGEST))

@@ -15,7 +15,7 @@ from overtpoly._regions.region import Region, listing, number_text
 
 
 class Polytope(Region):
-    """The states with ``A @ x <= b``. It need not be bounded. Each row is bounded directly, not through a box.
+    """The states with ``A @ x <= b``. It may be unbounded. Each row is bounded directly, not via a box.
 
     Parameters
     ----------

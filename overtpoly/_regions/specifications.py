@@ -71,7 +71,7 @@ class Requirement(Specification):
 
     @property
     def steps(self) -> tuple[int, int | None] | None:
-        """The first and the last step, both included. ``None`` is the whole horizon, or as the last, its end."""
+        """``(first, last)``, both included, or ``None`` for all. A ``last`` of ``None`` is the horizon."""
         return self._steps
 
     def __repr__(self) -> str:
@@ -88,13 +88,13 @@ class Requirement(Specification):
 
 
 class Always(Requirement):
-    """Every run is in ``region`` at each of ``steps``, and for a continuous plant between them too."""
+    """Every run is in ``region`` at each of ``steps``, and in continuous time between them too."""
 
     _kind = "always"
 
 
 class Never(Requirement):
-    """No run is in ``region``, or touches it, at any of ``steps``, nor for a continuous plant between them."""
+    """No run is in ``region``, or touches it, at any of ``steps``, nor in continuous time between them."""
 
     _kind = "never"
 

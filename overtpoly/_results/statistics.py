@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from overtpoly._results.display import counted
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Statistics:
@@ -40,8 +42,3 @@ class Statistics:
         }
         parts = [counted(count, noun) for noun, count in counts.items() if count]
         return ", ".join([*parts, f"{self.seconds:.2f} s"])
-
-
-def counted(count: int, noun: str) -> str:
-    """As in "1 cell" and "2 cells"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -2,32 +2,264 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any, overload
 
-from overtpoly._arrays import Array
+import numpy as np
+
+from overtpoly._arrays import Array, frozen
+from overtpoly._checks import real_array
+from overtpoly._errors import InputError, InputTypeError, LabelError
+from overtpoly._files import PathLike
+from overtpoly._labels import position
+from overtpoly._plotting.scene import AnyAxes, Kind, Scene, States
+from overtpoly._regions.box import Box
+from overtpoly._regions.records import to_record
 from overtpoly._regions.specifications import Specification
+from overtpoly._results.archive import write_archive
+from overtpoly._results.display import Summary, counted, interval_text
+from overtpoly._results.export import Column, csv_text, json_text
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.trajectory import Trajectory
+
+_BOUNDS = ("lower", "upper", "between_lower", "between_upper", "attained_lower", "attained_upper")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tube:
-    """A box for each step."""
+    """A box for each step, which contains every run. A bound that could not be found is infinite.
+
+    ``tube[t]`` is the :class:`Box` at step ``t``, and iterating gives each in turn. ``tube["name"]`` is one
+    state's lower and upper bounds, ``(2, horizon + 1)``.
+    """
 
     time: Array
+    """The sampling instants, ``(horizon + 1,)``."""
     lower: Array
+    """The lower bounds, ``(nstates, horizon + 1)``."""
     upper: Array
+    """The upper bounds, ``(nstates, horizon + 1)``."""
     _: KW_ONLY
     statistics: Statistics = field(default_factory=Statistics)
+    """What proved each bound, the work done, and the limits that were hit."""
     state_labels: tuple[str, ...] = ()
+    """The names of the states."""
     between_lower: Array | None = None
+    """For a continuous plant, lower bounds over the whole of each period, ``(nstates, horizon)``."""
     between_upper: Array | None = None
+    """The upper bounds that go with :attr:`between_lower`."""
     attained_lower: Array | None = None
+    """The least values that real runs were seen to reach, ``(nstates, horizon + 1)``, if any were run."""
     attained_upper: Array | None = None
+    """The greatest such values."""
     gap: float | None = None
+    """The largest distance from a bound to the attained value, as a share of the attained width."""
     provenance: dict[str, Any] = field(default_factory=dict)
-    _watched: tuple[Array, Array] | None = None
-    _shapes: Array | None = None
+    """The system, the controller's hash, the strategy and the version of overtpoly that gave the tube."""
+    _watched: tuple[Array, Array] | None = None  # direct bounds on the monitor's quantities; not saved
+    _shapes: Array | None = None  # zonotopes (cells, steps, n, 1 + generators), NaN where a cell has none
     _runs: Trajectory | None = None
     _specification: Specification | None = None
+
+    def __post_init__(self) -> None:
+        time, lower = real_array(self.time, "Tube time"), real_array(self.lower, "Tube lower", finite=False)
+        if time.ndim != 1 or lower.shape[1:] != time.shape or not lower.size:
+            raise InputError(
+                "A Tube needs time of shape (horizon + 1,) and bounds of shape (nstates, horizon + 1), "
+                f"not {time.shape} and {lower.shape}."
+            )
+        n, samples = lower.shape
+        labels = tuple(map(str, self.state_labels)) or tuple(f"x[{i}]" for i in range(n))
+        if len(labels) != n:
+            raise InputError(f"The Tube has {n} states and {len(labels)} state_labels; they must match.")
+        checked: dict[str, Any] = {"time": frozen(time), "state_labels": labels}
+        checked |= self._checked_pair("", (n, samples)) | self._checked_pair("between_", (n, samples - 1))
+        checked |= self._checked_pair("attained_", (n, samples))
+        if self._shapes is not None and np.shape(self._shapes)[1:-1] != (samples, n):
+            raise InputError(f"The Tube's cells have shape {np.shape(self._shapes)}, which does not fit it.")
+        if self._specification is not None:
+            checked["_specification"] = self._specification._resolved(labels)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _checked_pair(self, prefix: str, shape: tuple[int, int]) -> dict[str, Array]:
+        pair = {name: getattr(self, name) for name in (f"{prefix}lower", f"{prefix}upper")}
+        if prefix and all(values is None for values in pair.values()):
+            return {}
+        for name, values in pair.items():
+            pair[name] = frozen(real_array(values, f"Tube {name}", finite=False))
+            if pair[name].shape != shape:
+                raise InputError(f"Tube {name} has shape {pair[name].shape}; it must have shape {shape}.")
+        lower, upper = pair.values()
+        if prefix != "attained_":  # where no run has a value, those are the extremes of nothing
+            for row, step in np.argwhere((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+                raise InputError(
+                    f"Tube {prefix}lower[{row}, {step}] is {lower[row, step]} and its upper bound is "
+                    f"{upper[row, step]}, which leaves no room for any run."
+                )
+        return pair
+
+    @property
+    def volume(self) -> Array:
+        """The volume of each step's box, ``(horizon + 1,)``."""
+        return np.array([box.volume for box in self])
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __iter__(self) -> Iterator[Box]:
+        return map(Box, self.lower.T, self.upper.T)
+
+    @overload
+    def __getitem__(self, key: int) -> Box: ...
+    @overload
+    def __getitem__(self, key: str) -> Array: ...
+    @overload
+    def __getitem__(self, key: slice) -> list[Box]: ...
+    def __getitem__(self, key: int | str | slice) -> Box | Array | list[Box]:
+        if isinstance(key, str):
+            row = position(key, self.state_labels)
+            return np.stack([self.lower[row], self.upper[row]])
+        if isinstance(key, slice):
+            return list(self)[key]
+        if isinstance(key, bool) or not isinstance(key, int | np.integer):
+            raise InputTypeError(f"A Tube is indexed by a step or by the name of a state, not by {key!r}.")
+        if not -len(self) <= key < len(self):
+            raise LabelError(f"There is no step {key}; the Tube has steps 0 to {len(self) - 1}.")
+        return Box(self.lower[:, key], self.upper[:, key])
+
+    def __repr__(self) -> str:
+        size = f"{counted(len(self.lower), 'state')}, {counted(len(self) - 1, 'step')}"
+        return f"<Tube: {size}, final volume {self[-1].volume:.4g}>"
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def plot(
+        self,
+        *,
+        ax: AnyAxes = None,
+        states: States = None,
+        kind: Kind = None,
+        color: Any = None,
+        label: str | None = None,
+        runs: bool = True,
+    ) -> Any:
+        """Draw the tube with simulated runs and the regions of the property. It never calls ``show``.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on; for bands, either one for all states or one for each. By default a new
+            figure is made.
+        states
+            Names or indices. By default, the one or two states that the property is about, or with
+            ``kind="bands"`` all of them.
+        kind
+            ``"bands"`` over time or a ``"phase"`` plane. By default two states give a phase plane.
+        color, label
+            The colour of the tube and its name in the legend, for comparing several on the same axes.
+        runs
+            Whether to draw the simulated runs.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several.
+        """
+        return self._scene(runs).plot(ax, states, kind, color, label)
+
+    def save(self, path: PathLike) -> None:
+        """Write an ``.npz`` file for :func:`load`. A failure leaves any earlier file as it was."""
+        write_archive(path, self._record(whole=True))
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """A row of bounds for each step, as CSV. Returns the text, and writes it to ``path`` if given."""
+        return csv_text(self._columns(), path)
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The attributes as strict JSON, where an infinite bound is ``null``.
+
+        Returns the text, and writes it to ``path`` if given.
+        """
+        return json_text(self._record(whole=False), path)
+
+    def _record(self, *, whole: bool) -> dict[str, Any]:
+        """The public attributes, and if ``whole`` also what plots need."""
+        record = {name: getattr(self, name) for name in ("state_labels", "time", *_BOUNDS, "provenance")}
+        record["gap"] = None if self.gap is None else np.array(self.gap)
+        record["statistics"] = {f.name: getattr(self.statistics, f.name) for f in fields(self.statistics)}
+        if self.statistics.proved_by is not None:
+            record["statistics"]["proved_by"] = np.asarray(self.statistics.proved_by).astype(str)
+        if whole:
+            specification = self._specification
+            record["shapes"] = self._shapes
+            record["runs"] = None if self._runs is None else self._runs._record(whole=True)
+            record["requirements"] = (
+                None if specification is None else to_record(specification, self.state_labels)
+            )
+        return record
+
+    def _columns(self) -> list[Column]:
+        columns: list[Column] = [("step", np.arange(len(self))), ("time", self.time)]
+        for pair in (_BOUNDS[:2], _BOUNDS[2:4]):
+            if getattr(self, pair[0]) is not None:
+                for row, label in enumerate(self.state_labels):
+                    columns += [(f"{label}_{name}", getattr(self, name)[row]) for name in pair]
+        return columns
+
+    def _scene(self, runs: bool) -> Scene:
+        low, high = self.between_lower, self.between_upper
+        return Scene(
+            self.state_labels,
+            self.time,
+            bounds=(self.lower, self.upper),
+            between=None if low is None or high is None else (low, high),
+            shapes=self._shapes,
+            runs=self._runs._paths() if runs and self._runs is not None else None,
+            requirements=() if self._specification is None else self._specification._parts,
+        )
+
+    def _subject(self) -> str:
+        return str(self.provenance.get("system", "the system"))
+
+    def _scope(self) -> list[tuple[str, str]]:
+        """What the bounds are about."""
+        period = f" of {self.time[1] - self.time[0]:g}" if len(self) > 1 else ""
+        models = {
+            "euler": f"Euler steps{period} (a discrete-time model of the plant)",
+            "continuous": f"the continuous plant, with the control held over each period{period}",
+            "map": "a discrete-time map",
+        }
+        return [
+            ("model", models.get(str(self.provenance.get("integration")), "")),
+            ("horizon", f"{counted(len(self) - 1, 'step')}, from time {self.time[0]:g} to {self.time[-1]:g}"),
+        ]
+
+    def _effort(self) -> list[tuple[str, str]]:
+        """How they were found."""
+        return [
+            ("strategy", str(self.provenance.get("strategy") or "")),
+            ("work", str(self.statistics)),
+            *(("limit hit", limit) for limit in self.statistics.limits),
+        ]
+
+    def _summary(self) -> Summary:
+        lost = np.flatnonzero(~(np.isfinite(self.lower) & np.isfinite(self.upper)).all(axis=0))
+        facts = [
+            *self._scope(),
+            ("unbounded", f"some bounds are infinite, first at step {lost[0]}" if len(lost) else ""),
+            ("volume", f"{self[-1].volume:.4g} at the last step"),
+            ("gap", "" if self.gap is None else f"within {100 * self.gap:.3g}% of the width of real runs"),
+            *self._effort(),
+        ]
+        shown = int(lost[0]) - 1 if len(lost) and lost[0] > 1 else len(self) - 1
+        table = [["state", "at step 0", f"at step {shown}", "at any step"]]
+        for label, low, high in zip(self.state_labels, self.lower, self.upper, strict=True):
+            pairs = (low[0], high[0]), (low[shown], high[shown]), (low.min(), high.max())
+            table.append([label, *(interval_text(*pair) for pair in pairs)])
+        return Summary(f"Tube: bounds on every run of {self._subject()}", facts, table)

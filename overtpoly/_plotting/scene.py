@@ -1,0 +1,90 @@
+"""What there is to draw."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+
+from overtpoly._arrays import Array
+from overtpoly._checks import choice
+from overtpoly._errors import InputError
+from overtpoly._labels import position
+from overtpoly._regions.conditions import Quantities
+from overtpoly._regions.polygon import Polygon
+from overtpoly._regions.specifications import Requirement
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Bounds: TypeAlias = tuple[Array, Array]
+States: TypeAlias = int | str | Sequence[int | str] | None
+Kind: TypeAlias = Literal["bands", "phase"] | None
+AnyAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+
+MAX_PANELS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Runs: ``time`` is ``(K,)`` and ``states`` is ``(n, runs, K)``."""
+
+    time: Array
+    states: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The parts of a picture. Each but the first two may be missing."""
+
+    labels: tuple[str, ...]
+    time: Array
+    bounds: Bounds | None = None
+    between: Bounds | None = None
+    shapes: Array | None = None
+    runs: Paths | None = None
+    counterexample: Paths | None = None
+    failure_time: float | None = None
+    requirements: tuple[Requirement, ...] = ()
+    title: str = ""
+
+    def plot(self, ax: AnyAxes, states: States, kind: Kind, color: Any, label: str | None) -> Any:
+        """Choose the view, draw it, and return the axes."""
+        choice(kind, "kind", ("bands", "phase", None))
+        if states is None:
+            if kind is None and (self.bounds is None or np.ndim(np.array(ax, dtype=object))):
+                kind = "bands"
+            rows = list(range(len(self.labels))) if kind == "bands" else self._telling_states(kind)
+        else:
+            keys = states if isinstance(states, list | tuple | range | np.ndarray) else [states]
+            rows = [position(key, self.labels) for key in keys]
+        phase = kind == "phase" or (kind is None and len(rows) == 2)
+        if phase and (len(rows) != 2 or rows[0] == rows[1]):
+            raise InputError("A phase plane needs two different states. For one, use kind='bands'.")
+        if not 1 <= len(rows) <= MAX_PANELS:
+            raise InputError(
+                f"A plot shows 1 to {MAX_PANELS} states, not {len(rows)}. Choose some with states=."
+            )
+        from overtpoly._plotting.drawing import draw  # Matplotlib is slow to import
+
+        return draw(self, ax, rows, phase=phase, color=color, label=label)
+
+    def _telling_states(self, kind: Kind) -> list[int]:
+        """A polygon's plane; else the first two states that the property reads, or the only one."""
+        for requirement in self.requirements:
+            if isinstance(requirement.region, Polygon):
+                return list(requirement.region._plane(self.labels))
+        read = sorted(set().union(*(states_read(part, self.labels) for part in self.requirements)))
+        if len(read) == 1 and kind is None:
+            return read
+        return sorted(list(dict.fromkeys([*read, *range(len(self.labels))]))[:2])
+
+
+def states_read(requirement: Requirement, labels: Sequence[str]) -> set[int]:
+    """The states that a requirement's region sets any limit on."""
+    quantities = Quantities(labels)
+    rows = sorted(requirement.region._compile(quantities).reads())
+    graph = quantities.graph()
+    return set(np.flatnonzero(graph.needs(graph.outputs[rows])[: len(labels)]).tolist())

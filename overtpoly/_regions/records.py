@@ -1,0 +1,101 @@
+"""Specifications as JSON values, for saved results. Reading one evaluates no text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import shapely
+import sympy as sp
+
+from overtpoly._errors import InputError
+from overtpoly._graph.expressions import real_symbols
+from overtpoly._regions.box import Box
+from overtpoly._regions.inequality import Formula, Inequality
+from overtpoly._regions.polygon import Polygon
+from overtpoly._regions.polytope import Polytope
+from overtpoly._regions.region import Region
+from overtpoly._regions.specifications import Always, Eventually, Never, Specification
+
+_KINDS = {requirement._kind: requirement for requirement in (Always, Never, Eventually)}
+_TRIGONOMETRIC = [
+    f"{inverse}{name}{hyperbolic}"
+    for inverse in ("", "a")
+    for name in ("sin", "cos", "tan", "cot", "sec", "csc")
+    for hyperbolic in ("", "h")
+]
+_OPERATORS = {
+    name: getattr(sp, name)
+    for name in (
+        *("And", "Or", "Not", "Implies", "Xor", "Equivalent", "ITE"),
+        *("LessThan", "StrictLessThan", "GreaterThan", "StrictGreaterThan", "Equality", "Unequality"),
+        *("Add", "Mul", "Pow", "Min", "Max", "Abs", "exp", "log", "atan2", *_TRIGONOMETRIC),
+    )
+}
+
+
+def to_record(specification: Specification, labels: Sequence[str]) -> list[dict[str, Any]]:
+    """One entry for each requirement."""
+    return [
+        {"kind": part._kind, "steps": part.steps, **_region_record(part.region, labels)}
+        for part in specification._parts
+    ]
+
+
+def from_record(record: list[dict[str, Any]], labels: Sequence[str]) -> Specification:
+    """The inverse of :func:`to_record`."""
+    return Specification(
+        [_KINDS[part["kind"]](_region(part, labels), steps=part["steps"]) for part in record]
+    )
+
+
+def _region_record(region: Region, labels: Sequence[str]) -> dict[str, Any]:
+    if isinstance(region, Box):
+        return {"region": "box", "lower": region.lower.tolist(), "upper": region.upper.tolist()}
+    if isinstance(region, Polytope):
+        return {"region": "polytope", "A": region.A.tolist(), "b": region.b.tolist()}
+    if isinstance(region, Polygon):
+        return {"region": "polygon", "wkb": region.geometry.wkb_hex, "states": region.states}
+    assert isinstance(region, Inequality)
+    return {"region": "inequality", "relation": _tree(region._relation(labels), labels)}
+
+
+def _region(record: dict[str, Any], labels: Sequence[str]) -> Region:
+    match record["region"]:
+        case "box":
+            # JSON has no infinity, so a side without a limit is null.
+            lower = [-float("inf") if value is None else value for value in record["lower"]]
+            return Box(lower, [float("inf") if value is None else value for value in record["upper"]])
+        case "polytope":
+            return Polytope(record["A"], record["b"])
+        case "polygon":
+            return Polygon(shapely.from_wkb(record["wkb"]), states=record["states"])
+        case "inequality":
+            return Inequality(Formula(tuple(labels), _expression(record["relation"], real_symbols(labels))))
+    raise InputError(f"there is no region called {record['region']!r}")
+
+
+def _tree(expression: Any, labels: Sequence[str]) -> Any:
+    if expression.is_Symbol:
+        return ["state", labels.index(expression.name)]
+    if expression.is_Rational:
+        return ["rational", int(expression.p), int(expression.q)]
+    if not expression.free_symbols:
+        return float(expression)
+    return [type(expression).__name__, *(_tree(argument, labels) for argument in expression.args)]
+
+
+def _expression(tree: Any, symbols: Sequence[sp.Symbol]) -> Any:
+    match tree:
+        case float():
+            return sp.Float(tree)
+        case ["rational", int(numerator), int(denominator)]:
+            return sp.Rational(numerator, denominator)
+        case ["state", int(index)]:
+            return symbols[index]
+        case [str(name), *branches] if name in _OPERATORS:
+            arguments = [_expression(branch, symbols) for branch in branches]
+            # Constants are saved as numbers, so a file cannot ask for a tower of powers to be worked out.
+            if any(argument.free_symbols for argument in arguments):
+                return _OPERATORS[name](*arguments, evaluate=False)
+    raise InputError(f"{tree!r:.60} is not part of a formula")

@@ -1,0 +1,76 @@
+"""To and from python-control, which is an optional extra."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from overtpoly._arrays import Array
+from overtpoly._checks import real_array
+from overtpoly._errors import InputTypeError, MissingExtraError, UnsupportedError
+from overtpoly._loop.closed_loop import ClosedLoop
+
+
+def statespace_attributes(plant: Any) -> dict[str, Any]:
+    """The class attributes and methods of a system whose plant is a ``control.StateSpace``.
+
+    The controller sees the plant's output ``C x``. A continuous plant leaves the control period ``dt`` open.
+    """
+    if not isinstance(plant, _python_control().StateSpace):
+        raise InputTypeError(
+            f"plant must be a control.StateSpace, not a {type(plant).__name__}. Convert it with control.ss."
+        )
+    A, B, C, D = (real_array(getattr(plant, name), f"The plant's {name}") for name in "ABCD")
+    if D.any():
+        raise UnsupportedError(
+            "The plant's D is not zero, so the controller's input would depend on its own output. "
+            "Remove the feedthrough, or delay it with a further state."
+        )
+    dynamics = np.hstack([A, B])
+
+    def advance(self: Any, x: Sequence[Any], u: Sequence[Any]) -> list[Any]:
+        return _product(dynamics, [*x, *u])
+
+    def observation(self: Any, x: Sequence[Any]) -> list[Any]:
+        return _product(C, x)
+
+    attributes = {"states": tuple(plant.state_labels), "inputs": tuple(plant.input_labels)}
+    if plant.isdtime(strict=True):  # dt is True when the period is not given, and then a step counts as 1
+        return {**attributes, "observation": observation, "update": advance, "dt": float(plant.dt)}
+    return {**attributes, "observation": observation, "derivative": advance, "integration": "continuous"}
+
+
+def closed_loop_iosystem(loop: ClosedLoop, advance: Callable[[Array, Array], Array], name: str) -> Any:
+    """The loop as a discrete-time ``control.NonlinearIOSystem`` whose outputs are the states.
+
+    ``advance(x, w)`` gives the state one period later. If the loop has a disturbance, that is the input.
+    """
+    disturbed = bool(loop.disturbance.lower.any() or loop.disturbance.upper.any())
+
+    def update(time: float, x: Array, w: Array, parameters: Any) -> Array:
+        return np.ravel(
+            advance(np.array(x, dtype=float), np.array(w, dtype=float) if disturbed else np.zeros(len(x)))
+        )
+
+    # python-control keeps the dot for "system.signal", and refuses it in a name.
+    labels = [label.replace(".", "_") for label in loop.state_labels]
+    inputs = [f"w_{label}" for label in labels] if disturbed else 0
+    return _python_control().nlsys(
+        update, None, states=labels, outputs=labels, inputs=inputs, dt=loop.dt, name=name.replace(".", "_")
+    )
+
+
+def _product(matrix: Array, vector: Sequence[Any]) -> list[Any]:
+    return [
+        sum(weight * x for weight, x in zip(row, vector, strict=True) if weight) for row in matrix.tolist()
+    ]
+
+
+def _python_control() -> Any:
+    try:
+        import control  # optional, and slow to import
+    except ImportError as error:
+        raise MissingExtraError("This needs python-control. Install it with: pip install control") from error
+    return control
