@@ -24,13 +24,13 @@ from overtpoly._graph.graph import Affine, Elementwise, Graph, Node
 class Controller:
     """A feed-forward neural network, with its scaling and saturation.
 
-    Make one with :meth:`from_onnx`, :meth:`from_nnet` or :meth:`from_weights`. It is immutable, and stands for
-    the function that its weights define in real arithmetic.
+    Make one with :meth:`from_onnx`, :meth:`from_nnet` or :meth:`from_weights`. It is immutable, and stands
+    for the function that its weights define in real arithmetic.
 
     Examples
     --------
     >>> import overtpoly as op
-    >>> controller = op.Controller.from_weights([[[1, 0], [0, 1]], [[-2, -1]]], [[0, 0], [0.5]])
+    >>> controller = op.Controller.from_weights([[[1, 0], [1, 2]], [[-2, -1]]], [[0, 0], [0.5]])
     >>> controller
     <Controller: 2 -> 2 relu -> 1>
     >>> controller([1.0, -1.0])
@@ -212,7 +212,7 @@ class Controller:
         for (kind, size), nodes in groupby(self._graph.nodes, _kind):
             if kind == "dense":
                 layers += [str(size) for _ in nodes]
-            elif kind != "scale" and layers[1:] and layers[-1].isdigit():
+            elif kind not in ("scale", "sum") and layers[1:] and layers[-1].isdigit():
                 layers[-1] += f" {kind}"
             else:
                 layers.append(kind)
@@ -227,5 +227,9 @@ def _kind(node: Node) -> tuple[str, int]:
     if not isinstance(node, Affine):
         return node.function.name if isinstance(node, Elementwise) else "product", 0
     rows, columns = node.weight.shape
-    diagonal = rows == columns and np.count_nonzero(node.weight) == np.count_nonzero(node.weight.diagonal())
-    return ("scale", 0) if diagonal else ("dense", rows)
+    used = np.count_nonzero(node.weight)
+    if rows == columns and used == np.count_nonzero(node.weight.diagonal()):
+        return "scale", 0
+    if used == columns == 2 * rows and np.isin(node.weight, (-1, 0, 1)).all():
+        return "sum", 0
+    return "dense", rows

@@ -49,15 +49,13 @@ def read_nnet(path: Path, *, normalize: bool) -> Graph:
         found = [weights[0].shape[1], *map(len, biases)]
         if not _confirms(counts, sizes, found):
             raise lines[1].error(
-                f"lists the sizes {sizes!s:.80} and line {lines[0].number} counts {counts[0]} layers, but the "
-                f"weights make {len(weights)} layers of sizes {found!s:.80}. The file may be cut short."
+                f"lists the sizes {sizes!s:.80} and line {lines[0].number} counts {counts[0]} layers, but "
+                f"the weights make {len(weights)} layers of sizes {found!s:.80}. The file may be cut short."
             )
-        low, high = _ranges(*lines[3:5], found[0]) if normalize else (-np.inf, np.inf)
-        means, scales = (
-            _statistics(*lines[5:7], found[0], found[-1])
-            if normalize
-            else (np.zeros(found[0] + 1), np.ones(found[0] + 1))
-        )
+        # Without normalisation, the header reads as if it held only placeholders.
+        header = [line if normalize else _Line(line.number, [0.0]) for line in lines[3:_HEADER_LINES]]
+        low, high = _ranges(header[0], header[1], found[0])
+        means, scales = _statistics(header[2], header[3], found[0], found[-1])
         builder = NetworkBuilder(found[0])
         values = builder.rescale(builder.clip(builder.inputs, low, high), offset=-means[: found[0]])
         with np.errstate(over="ignore"):
@@ -125,7 +123,8 @@ def _layers(body: list[_Line], outputs: list[int]) -> tuple[list[Array], list[Ar
         end = int(changes[np.searchsorted(changes, start, side="right")])
         size = end - start
         if width == 1:
-            # Rows look like biases here. The run is one layer if what follows fits; else one neuron starts it.
+            # Rows look like biases here. The run is one layer if what follows fits, or else starts with
+            # a layer of one neuron.
             following = [widths[end]] if end < len(body) else outputs
             size = size // 2 if size / 2 in following else 1
         rows, column = body[start : start + size], body[start + size : start + 2 * size]

@@ -174,9 +174,13 @@ def _folded(function: np.ufunc) -> Operator:
     """An operator that jumps, and so is supported on constants only."""
 
     def operator(op: Operation) -> Tensor:
-        constants = [op.constant(position) for position in range(function.nin)]
+        constants = [np.asarray(tensor) for tensor in op.operands() if not isinstance(tensor, Variable)]
+        if len(constants) != len(op.operands()):
+            raise UnsupportedError(
+                "It jumps, so it is supported on constants only. Write a saturation with Clip, Min or Max."
+            )
         op.broadcast(*constants)
-        return np.asarray(function(*constants))
+        return np.asarray(function(*constants, out=None))
 
     return operator
 

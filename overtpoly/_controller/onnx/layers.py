@@ -84,7 +84,7 @@ def _convolution(op: Operation) -> Tensor:
 
 
 def _taps(op: Operation, sizes: list[int], window: list[int]) -> np.ndarray:
-    """For each place of the kernel and each tap of it, the flat position that it reads, or -1 in the padding."""
+    """The flat position that each tap of the kernel reads at each place, or -1 in the padding."""
     rank, mode = len(sizes), op.attribute("auto_pad", "NOTSET")
     strides, dilations = op.attribute("strides", [1] * rank), op.attribute("dilations", [1] * rank)
     pads = op.attribute("pads", [0] * 2 * rank)
@@ -119,7 +119,7 @@ def _batch_normalization(op: Operation) -> Tensor:
         array.reshape(array.shape + (1,) * (tensor.ndim - 1 - array.ndim))
         for array in map(op.constant, range(1, 5))
     )
-    # The factor is three roundings from exact. Folding the mean into the bias could cancel, so it stays apart.
+    # The factor is three roundings from exact. Folding the mean into the bias could cancel, so it is not.
     factor = scale / np.sqrt(variance + op.real("epsilon", 1e-5))
     return op.rescale(op.rescale(tensor, offset=-mean), factor, bias)
 

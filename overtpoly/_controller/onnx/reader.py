@@ -8,7 +8,6 @@ from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
 from pathlib import Path
 
-from google.protobuf.message import DecodeError
 from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto, inliner
 
 from overtpoly._controller import limits
@@ -21,6 +20,12 @@ from overtpoly._errors import InputError, InputTypeError, LabelError, Unsupporte
 from overtpoly._graph.graph import Graph
 
 _DENSE = ("Gemm", "MatMul", "Conv")
+_ROW_WISE = {
+    *_DENSE,
+    *("Add", "Sub", "Mul", "Div", "Neg", "Clip", "Min", "Max", "BatchNormalization", "Scaler"),
+    *("Relu", "LeakyRelu", "PRelu", "Elu", "Selu", "Softplus", "Tanh", "Sigmoid"),
+    *("Cast", "Concat", "Dropout", "Flatten", "Identity"),
+}
 
 
 def read_onnx(path: Path, output: str | int | None) -> Graph:
@@ -36,14 +41,7 @@ def read_onnx(path: Path, output: str | int | None) -> Graph:
             interpreter = Interpreter(model, store, source.name, shape)
             return interpreter.run(nodes, result.name), interpreter
 
-        declared = _declared_shape(source)
-        if declared is None or (declared[-1:] == [0] and max(declared) <= 1):
-            for guess in _guesses(model.graph, nodes, len(declared or (0, 0))):
-                with suppress(InputError):
-                    return interpret(guess)[0]
-            _refuse_unknown(nodes)
-            raise InputError(f"The size of the input {source.name!r} is not given. Export with a fixed size.")
-        shape = [size or 1 for size in declared]
+        shape = _input_shape(model.graph, nodes, source)
         batch = shape[0] if len(shape) > 1 else 1
         if batch > 1 and (_declared_shape(result) or [batch])[0] == batch:
             with suppress(InputError):
@@ -63,11 +61,12 @@ def _parse(data: bytes) -> ModelProto:
     model = ModelProto()
     try:
         model.ParseFromString(data)
-    except (DecodeError, UnicodeDecodeError):
+    except Exception:  # each of protobuf's implementations has its own errors
         model.Clear()
     if not model.graph.output:
         raise InputError(
-            "This is not an ONNX model, or it is damaged or cut short. For .nnet text, use Controller.from_nnet."
+            "This is not an ONNX model, or it is damaged or cut short. "
+            "For .nnet text, use Controller.from_nnet."
         )
     if not model.opset_import and model.ir_version >= 3:
         raise InputError("The model does not say which opset it uses. It may be cut short.")
@@ -118,7 +117,7 @@ def _choose_output(graph: GraphProto, output: str | int | None) -> ValueInfoProt
 
 
 def _schedule(graph: GraphProto, output: str) -> list[NodeProto]:
-    """The nodes that ``output`` needs, each after those that it reads, and in the file's order if that is so."""
+    """The nodes that ``output`` needs, each after those that it reads; if possible in the file's order."""
     nodes = list(graph.node)
     producers: dict[str, int] = {}
     given = {value.name for value in (*graph.input, *graph.initializer)}
@@ -167,13 +166,21 @@ def _choose_input(graph: GraphProto, nodes: list[NodeProto], output: str) -> Val
     return inputs[0]
 
 
-def _guesses(graph: GraphProto, nodes: list[NodeProto], rank: int) -> list[list[int]]:
-    """Shapes to try for an input of undeclared size: a row or a column that fits the first dense layer."""
-    shapes = {tensor.name: tensor.dims for tensor in graph.initializer}
+def _input_shape(graph: GraphProto, nodes: list[NodeProto], source: ValueInfoProto) -> list[int]:
+    """The shape of one observation. If its size is not declared, it is what the first dense layer takes."""
+    declared = _declared_shape(source)
+    if declared is not None and (declared[-1:] != [0] or max(declared) > 1):
+        return [size or 1 for size in declared]
+    matrices = {tensor.name: tensor.dims for tensor in graph.initializer if len(tensor.dims) == 2}
     first = next((node for node in nodes if node.op_type in _DENSE), NodeProto())
-    sizes = [size for name in first.input[:2] for size in shapes.get(name, ()) if size > 0]
-    rows = [[1] * (rank - 1) + [size] for size in sizes]
-    return rows + [row[::-1] for row in rows]
+    padding = [1] * (len(declared) - 1 if declared else 1)
+    for side, name in enumerate(first.input[:2]):
+        if name in matrices:
+            flipped = any(entry.name == ("transA", "transB")[side] and entry.i for entry in first.attribute)
+            size = max(matrices[name][1 - (side ^ flipped)], 0)
+            return [*padding, size] if side else [size, *padding]
+    _refuse_unknown(nodes)
+    raise InputError(f"The size of the input {source.name!r} is not given. Export it with a fixed size.")
 
 
 def _row_by_row(nodes: list[NodeProto], interpreter: Interpreter) -> bool:
@@ -190,11 +197,3 @@ def _row_by_row(nodes: list[NodeProto], interpreter: Interpreter) -> bool:
             return False
         dense |= node.op_type in _DENSE
     return dense
-
-
-_ROW_WISE = {
-    *_DENSE,
-    *("Add", "Sub", "Mul", "Div", "Neg", "Clip", "Min", "Max", "BatchNormalization", "Scaler"),
-    *("Relu", "LeakyRelu", "PRelu", "Elu", "Selu", "Softplus", "Tanh", "Sigmoid"),
-    *("Cast", "Concat", "Dropout", "Flatten", "Identity"),
-}

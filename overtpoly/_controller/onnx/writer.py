@@ -1,4 +1,4 @@
-"""A graph as an ONNX file, one operator for each node and in the same order, so that it reads back the same."""
+"""A graph as an ONNX file, with its nodes in order, so that it reads back the same."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Product
 
 _OPSET, _IR_VERSION = 17, 8
 _WITH_OPERANDS = {"clip": "Clip", "power": "Pow", "leaky_relu": "PRelu"}
-_SINGLE_PRECISION = {"elu", "softplus"}
+_SINGLE_PRECISION = {"atan", "elu", "softplus"}
 """ONNX Runtime has no float64 kernel for these."""
 
 
