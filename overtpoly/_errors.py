@@ -27,6 +27,13 @@ class DomainError(InputError, ArithmeticError):
     partial: Any = None
     """The :class:`Tube` proved before the trouble, infinite after it, if the analysis got that far."""
 
+    @classmethod
+    def of(cls, fault: str, partial: Any = None) -> DomainError:
+        """The error for a sentence that names a function and the range of its argument."""
+        error = cls(f"{fault}. Shrink the initial set or the horizon, or guard the argument with Min or Max.")
+        error.partial = partial
+        return error
+
 
 class FileError(OvertPolyError, OSError):
     """A file cannot be read or written."""

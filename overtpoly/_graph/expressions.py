@@ -50,7 +50,7 @@ def real_symbols(names: Sequence[str]) -> list[sp.Symbol]:
 def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequence[sp.Symbol]) -> Any:
     """Call a user's formula on symbols, and explain what to write if it treats them as numbers."""
     try:
-        return function(*(tuple(symbols) for symbols in arguments))
+        return function(*(list(symbols) for symbols in arguments))
     except OvertPolyError:
         raise
     except Exception as error:
@@ -79,8 +79,8 @@ def compile_expressions(expressions: Sequence[Any], symbols: Sequence[sp.Symbol]
 def translate(
     pool: Pool, expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str
 ) -> list[Scalar]:
-    """The expressions as scalars of ``pool``, whose inputs are ``symbols``. Symbols match by name."""
-    names = {symbol.name: scalar for symbol, scalar in zip(symbols, pool.inputs, strict=True)}
+    """The expressions as scalars of ``pool``, whose first inputs are ``symbols``. Symbols match by name."""
+    names = {symbol.name: scalar for symbol, scalar in zip(symbols, pool.inputs, strict=False)}
     translator = _Translator(pool, names)
     scalars = []
     for i, expression in enumerate(expressions):
@@ -137,7 +137,7 @@ class _Translator:
         )
         if kind not in known:
             raise UnsupportedError(
-                f"{self.where} uses {kind.__name__}, in {_shortened(expression)}, which is not supported. "
+                f"{self.where} uses {kind.__name__}, in {shortened(expression)}, which is not supported. "
                 f"Write it with {_SUPPORTED}."
             )
         parts = [self.convert(argument, depth + 1) for argument in expression.args]
@@ -162,7 +162,7 @@ class _Translator:
         return self.pool.number(Fraction(int(exact.p), int(exact.q)))
 
     def _label(self, expression: sp.Expr) -> str:
-        return f"{_shortened(expression)} in {self.where}"
+        return f"{shortened(expression)} in {self.where}"
 
     def _power(self, expression: sp.Expr, base: Scalar, exponent: Scalar) -> Scalar:
         if not exponent.terms:
@@ -200,9 +200,10 @@ def _larger(a: Scalar, b: Scalar) -> Scalar:
     return b + (a - b).apply(table.RELU)
 
 
-def _shortened(expression: sp.Expr) -> str:
+def shortened(expression: sp.Expr, most: int = 60) -> str:
+    """The expression as text, unless it has more than ``most`` parts."""
     # Printing expands shared subexpressions, which can take exponential time, so count them first.
     for count, _ in enumerate(sp.preorder_traversal(expression)):
-        if count > 60:
+        if count > most:
             return f"{expression.func.__name__}(...)"
     return str(expression)

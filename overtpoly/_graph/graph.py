@@ -135,6 +135,26 @@ class Graph:
         """The nodes whose function is not defined everywhere."""
         return tuple(n for n in self.nodes if isinstance(n, Elementwise) and n.function.requirement)
 
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether any function has a kink, or a domain with an edge."""
+        return any(
+            isinstance(n, Elementwise) and (n.function.kinks or n.function.requirement) for n in self.nodes
+        )
+
+    @cached_property
+    def guarded(self) -> frozenset[Node]:
+        """The restricted nodes, and those that compute their arguments."""
+        if not self.restricted:
+            return frozenset()
+        needed = self.needs(np.concatenate([node.sources for node in self.restricted]))
+        return frozenset(node for node in self.nodes if needed[node.block].any()) | set(self.restricted)
+
+    @cached_property
+    def longest_sum(self) -> int:
+        """A bound on the terms in any one sum of a forward pass, plus those of a backward pass."""
+        return len(self.nodes) + max((len(node.sources) + node.size for node in self.nodes), default=0)
+
     def trace(self, x: Array) -> Array:
         """The whole tape, ``(size, samples)``, for inputs ``(ninputs, samples)``. Undefined values are NaN."""
         tape = np.empty((self.size, x.shape[1]))

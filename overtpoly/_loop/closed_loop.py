@@ -70,6 +70,12 @@ class ClosedLoop:
         return 1.0 if self.integration == "map" else self.dt
 
     @cached_property
+    def _features(self) -> Graph:
+        """``x`` to the monitor's quantities other than the states."""
+        graph = self._monitor.graph
+        return Graph(graph.ninputs, graph.nodes, graph.outputs[self.nstates :])
+
+    @cached_property
     def _step(self) -> Graph:
         """``(x, u)`` to the next state without the disturbance. Its tape starts with the tape of ``_plant``."""
         plant, n = self._plant, self.nstates

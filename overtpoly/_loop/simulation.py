@@ -1,0 +1,153 @@
+"""Running a closed loop on numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from overtpoly._arrays import Array, Indices
+from overtpoly._graph.intervals import domain_fault
+from overtpoly._loop.closed_loop import ClosedLoop
+
+_MOST_CORNERS = 64
+_EXPLICIT_STEPS = 200  # in one period; a plant that needs more is stiff or escaping
+_IMPLICIT_STEPS = 5_000
+
+
+@dataclass(frozen=True)
+class Runs:
+    """A batch of runs. A run is NaN from where it is undefined or overflows."""
+
+    path: Array  # (n, runs, horizon * density + 1)
+    inputs: Array  # (m, runs, horizon)
+    disturbances: Array  # (n, runs, horizon)
+    density: int  # points in each period: 1 in discrete time
+
+    @property
+    def states(self) -> Array:
+        """``(n, runs, horizon + 1)``, at the sampling instants."""
+        return self.path[:, :, :: self.density]
+
+    def select(self, runs: Indices | slice) -> Runs:
+        return Runs(self.path[:, runs], self.inputs[:, runs], self.disturbances[:, runs], self.density)
+
+
+def simulate(loop: ClosedLoop, start: Array, disturbances: Array, density: int = 1) -> Runs:
+    """Run from ``start``, ``(n, runs)``, for as many steps as ``disturbances``, ``(n, runs, steps)``, has."""
+    steps, continuous = disturbances.shape[2], loop.integration == "continuous"
+    density = density if continuous else 1
+    path = np.empty((steps * density + 1, *start.shape))
+    inputs = np.empty((steps, loop.ninputs, start.shape[1]))
+    path[0] = x = start
+    with np.errstate(all="ignore"):
+        for t in range(steps):
+            inputs[t] = u = loop._controller.evaluate(x)
+            period = path[t * density + 1 : (t + 1) * density + 1]
+            if continuous:
+                period[...] = _flow(loop, x, u, disturbances[:, :, t], density)
+            else:
+                period[0] = loop._step.evaluate(np.concatenate([x, u])) + loop._gain * disturbances[:, :, t]
+            x = period[-1]
+            x[:, ~np.isfinite(x).all(axis=0)] = np.nan
+    return Runs(path.transpose(1, 2, 0), inputs.transpose(1, 2, 0), disturbances, density)
+
+
+def sample(loop: ClosedLoop, count: int = 24, seed: int = 0) -> Runs:
+    """Runs from the centre, then ``count`` random states, then corners; under extreme disturbances."""
+    random, box, noise = np.random.default_rng(seed), loop.initial_set, loop.disturbance
+    n, wide = loop.nstates, box.upper > box.lower
+    if 2 ** int(wide.sum()) <= _MOST_CORNERS:
+        corners = np.array(list(product(*([False, True] if side else [False] for side in wide))))
+    else:
+        corners = np.vstack(
+            [np.zeros(n, bool), np.ones(n, bool), random.random((_MOST_CORNERS - 2, n)) < 0.5]
+        )
+    inside = box.lower + np.vstack([np.full(n, 0.5), random.random((count, n))]) * (box.upper - box.lower)
+    start = np.vstack([np.minimum(inside, box.upper), np.where(corners, box.upper, box.lower)]).T
+
+    # Disturbances sit at a corner and jump to another: rarely in some runs, at every step in others.
+    runs = start.shape[1]
+    jumps = random.random((n, runs, loop.horizon)) < 0.5 * random.random((runs, 1)) ** 3
+    high = (np.cumsum(jumps, axis=2) + random.integers(2, size=(n, runs, 1))) % 2 == 1
+    high[:, -1], high[:, -2] = True, False
+    disturbances = np.where(high, noise.upper[:, None, None], noise.lower[:, None, None])
+    return simulate(loop, start, disturbances, density=8)
+
+
+def quantities(loop: ClosedLoop, states: Array) -> Array:
+    """The monitor's quantities ``(quantities, ...)`` of states ``(n, ...)``."""
+    if not loop._features.noutputs:
+        return states
+    values = loop._monitor.graph.evaluate(states.reshape(loop.nstates, -1))
+    return values.reshape(len(values), *states.shape[1:])
+
+
+def find_fault(loop: ClosedLoop, runs: Runs) -> str | None:
+    """Say where real runs take a function out of its domain.
+
+    The runs start in one box, so if two of them pass a pole on either side at one step, another hits it.
+    """
+    if not (loop._controller.restricted or loop._plant.restricted):
+        return None
+    for t in range(runs.inputs.shape[2]):
+        x = runs.path[:, :, t * runs.density : (t + 1) * runs.density]
+        u = np.repeat(runs.inputs[:, :, t, None], runs.density, axis=2)
+        both = np.concatenate([x, u]).reshape(loop._plant.ninputs, -1)
+        for graph, values in ((loop._controller, x[:, :, 0]), (loop._plant, both)):
+            if graph.restricted:
+                tape = graph.trace(values)
+                if message := domain_fault(graph, np.fmin.reduce(tape, axis=1), np.fmax.reduce(tape, axis=1)):
+                    return f"{message} at step {t}"
+    return None
+
+
+def _flow(loop: ClosedLoop, x: Array, u: Array, w: Array, density: int) -> Array:
+    """The states ``(density, n, runs)`` through one period."""
+    from scipy.integrate import DOP853, LSODA  # slow to import, and only continuous time needs it
+
+    def solve(runs: Indices, method: type, most_steps: int) -> bool:
+        held = np.concatenate([x[:, runs], u[:, runs]])
+
+        def rate(time: float, state: Array) -> Array:
+            held[: len(x)] = state.reshape(len(x), -1)
+            return (loop._plant.evaluate(held) + w[:, runs]).ravel()
+
+        values = _integrated(rate, x[:, runs].ravel(), loop.dt, density, method, most_steps)
+        if values is not None:
+            result[:, :, runs] = values.reshape(density, len(x), -1)
+        return values is not None
+
+    result = np.full((density, *x.shape), np.nan)
+    alive = np.flatnonzero(np.isfinite(loop._plant.evaluate(np.concatenate([x, u])) + x).all(axis=0))
+    if len(alive) and not solve(alive, DOP853, _EXPLICIT_STEPS):
+        for run in alive:
+            solve(np.array([run]), LSODA, _IMPLICIT_STEPS)
+    return result
+
+
+def _integrated(
+    rate: Callable[[float, Array], Array],
+    start: Array,
+    period: float,
+    density: int,
+    method: type,
+    most_steps: int,
+) -> Array | None:
+    times, values = np.linspace(0, period, density + 1)[1:], np.empty((density, len(start)))
+    tolerance = 1e-13 * max(float(np.abs(start).max()), 1e-6)
+    first = period if method.__name__ == "DOP853" else None
+    solver = method(rate, 0.0, start, period, rtol=1e-11, atol=tolerance, first_step=first)
+    for _ in range(most_steps):
+        solver.step()
+        if solver.status == "failed" or not np.all(np.abs(solver.y) < 1e100):
+            return None
+        passed = (times > solver.t_old) & (times <= solver.t) & (times < period)
+        if passed.any():
+            values[passed] = solver.dense_output()(times[passed]).T
+        if solver.status == "finished":
+            values[-1] = solver.y
+            return values
+    return None

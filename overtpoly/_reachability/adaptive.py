@@ -1,0 +1,60 @@
+"""The strategy that needs no tuning."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from overtpoly._checks import real_number
+from overtpoly._errors import DomainError
+from overtpoly._job import Job
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._reachability.strategy import Reachability
+from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.tighten import DEFAULT_WORK, tighten
+from overtpoly._results.tube import Tube
+
+
+class Adaptive(Reachability):
+    """Refine until every bound is close to a value that a real run attains.
+
+    The initial set is split where the bounds are loose, and SCIP is given what splitting cannot close. The
+    tube carries its own evidence: :attr:`Tube.attained_lower`, :attr:`Tube.attained_upper` and :attr:`Tube.gap`.
+    A budget that runs out gives a sound, looser tube whose statistics say so.
+
+    Parameters
+    ----------
+    tolerance
+        How far a bound may be from an attained value, as a fraction of the attained width at that step.
+    max_cells
+        The most cells to bound. With neither this nor ``time_limit``, the number is set from the arithmetic in
+        one cell, so that hard problems end in well under a minute and results repeat exactly.
+    time_limit
+        Seconds after which to stop.
+    """
+
+    integrations = ("euler", "map", "continuous")
+
+    def __init__(
+        self, tolerance: float = 0.01, *, max_cells: int | None = None, time_limit: float | None = None
+    ) -> None:
+        self.tolerance = real_number(tolerance, "tolerance", positive=True)
+        budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
+        self.max_cells, self.time_limit = budget.max_cells, budget.time_limit
+
+    def reach(self, loop: ClosedLoop, job: Job) -> Tube:
+        """A tube that contains every run of ``loop``."""
+        return self._reach_by(None, loop, job)
+
+    def _reach_by(self, deadline: float | None, loop: ClosedLoop, job: Job) -> Tube:
+        budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit)
+        budget = replace(budget, deadline=deadline or budget.deadline)
+        refinement = tighten(loop, job, tolerance=self.tolerance, budget=budget, states_only=True)
+        tube = refinement.tube()
+        if refinement.fault and not refinement.search.cut_short:
+            raise DomainError.of(refinement.fault, tube)
+        if tube.gap is not None and tube.gap > self.tolerance:
+            shortfall = f"the gap is {tube.gap:.3g}, above the tolerance of {self.tolerance:g}"
+            tube = replace(
+                tube, statistics=replace(tube.statistics, limits=(*tube.statistics.limits, shortfall))
+            )
+        return tube

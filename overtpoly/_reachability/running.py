@@ -1,0 +1,50 @@
+"""Calling a strategy, which may be a user's, and combining tubes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from overtpoly._errors import InputError, InputTypeError, UnsupportedError
+from overtpoly._job import Job
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._reachability.strategy import Reachability
+from overtpoly._results.tube import Tube
+
+
+def check_strategy(strategy: Any, loop: ClosedLoop) -> None:
+    """Refuse what is not a strategy, or is not one for this loop."""
+    if isinstance(strategy, type) and issubclass(strategy, Reachability):
+        raise InputTypeError(f"The strategy must be an instance: write {strategy.__name__}().")
+    if not isinstance(strategy, Reachability):
+        raise InputTypeError(f"The strategy must be a Reachability, such as Adaptive(), not {strategy!r}.")
+    if loop.integration not in strategy.integrations:
+        raise UnsupportedError(
+            f"{type(strategy).__name__} does not support integration={loop.integration!r}. Use Adaptive(), or "
+            "verify() with no strategy."
+        )
+
+
+def run_strategy(strategy: Reachability, loop: ClosedLoop, job: Job) -> Tube:
+    """The strategy's tube, checked for its type and shape."""
+    tube, name, shape = strategy.reach(loop, job), type(strategy).__name__, (loop.nstates, loop.horizon + 1)
+    if not isinstance(tube, Tube):
+        raise InputTypeError(f"{name}.reach must return a Tube, not {type(tube).__name__}.")
+    if tube.lower.shape != shape:
+        raise InputError(f"{name}.reach gave bounds of shape {tube.lower.shape}; the loop needs {shape}.")
+    return tube
+
+
+def intersected(tube: Tube, other: Tube) -> Tube:
+    """``tube``, cut to another sound tube of the same loop, with the work and the limits of both."""
+    changes: dict[str, Any] = {}
+    for prefix in ("", "between_") if tube.between_lower is not None else ("",):
+        for side, better in (("lower", np.maximum), ("upper", np.minimum)):
+            changes[prefix + side] = better(getattr(tube, prefix + side), getattr(other, prefix + side))
+    first, second = tube.statistics, other.statistics
+    limits = tuple(dict.fromkeys(first.limits + second.limits))
+    return replace(
+        tube, statistics=replace(first, cells=first.cells + second.cells, limits=limits), **changes
+    )

@@ -1,0 +1,163 @@
+"""The unit of work of a search: sweep a batch of cells, ask the goal which are done, and plan the others."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from overtpoly._arrays import TINY, Array, Mask
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._relaxation.cells import Cells
+from overtpoly._relaxation.record import Objectives, Record
+from overtpoly._relaxation.sweep import sweep
+
+_HIGHEST_LEVEL = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A goal's view of a batch. Arrays have one entry for each cell."""
+
+    urgency: Array  # positive for a cell that does not meet the goal; the greatest is refined first
+    objectives: Objectives  # the bound that most needs to improve
+    deficit: Array  # by how much
+    evidence: Any  # what real runs showed; it is passed to Goal.absorb
+
+
+class Goal(ABC):
+    """What a search refines for. Copies of it are sent to workers."""
+
+    narrows = False
+    """Whether a cell can meet the goal by being narrower, and not only by having smaller errors."""
+
+    finished = False
+    """Set when no more refinement is wanted."""
+
+    @abstractmethod
+    def examine(self, loop: ClosedLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
+        """Call ``run``, which is ``sweep`` with ``count`` cells given, and judge its record."""
+
+    @abstractmethod
+    def absorb(self, loop: ClosedLoop, evidence: Any) -> None:
+        """Learn from a finding."""
+
+    def reflect(self, work: float) -> None:  # noqa: B027
+        """Called after each round, with all the work done so far."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Cells of one batch that share a fate."""
+
+    cells: Cells
+    hull: Array  # (2, quantities, instants + periods): upper bounds on minus each quantity, and on each
+    shapes: Array | None
+    urgency: float  # zero if the cells meet the goal
+    fault: str | None  # set if some were lost to a function's domain
+
+
+@dataclass(frozen=True)
+class Task:
+    loop: ClosedLoop
+    goal: Goal
+    cells: Cells
+    scale: Array
+    deadline: float | None
+    keep_shapes: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    closed: list[Group]  # done, or beyond help
+    open: list[Group]
+    evidence: Any
+    work: float
+    lost: int  # cells without bounds at the end of the horizon
+    edgy: int  # those lost to a function's domain while their errors were still small
+    late: bool
+
+
+def inspect(task: Task) -> Outcome:
+    """Runs in a worker."""
+    loop, cells = task.loop, task.cells
+    level = int(cells.level.max())
+    run = partial(
+        sweep, loop, cells.lower, cells.upper, level=level, scale=task.scale, deadline=task.deadline
+    )
+    with np.errstate(all="ignore"):
+        record, finding = task.goal.examine(loop, len(cells), run)
+        lost = (record.lost <= loop.horizon) | record.faulty
+        pending = (finding.urgency > 0) | lost
+        objectives, diverged = _before_divergence(record, finding.objectives, task.scale)
+        merit, stuck = np.zeros_like(cells.lower), np.zeros(len(cells), dtype=bool)
+        if pending.any():
+            merit, stuck = _plan(task, record, objectives, finding.deficit, lost | diverged, level)
+    cells = replace(cells, merit=merit, level=np.full(len(cells), level))
+
+    def groups(*masks: Mask) -> list[Group]:
+        return [
+            _group(record, cells, mask, finding.urgency, task.keep_shapes) for mask in masks if mask.any()
+        ]
+
+    # A batch costs as much as some cells more than it has, in calls to NumPy.
+    work = record.work * (1 + 16 / len(cells))
+    edgy = int(np.count_nonzero(record.faulty & ~diverged))
+    closed, waiting = groups(~pending, pending & stuck), groups(pending & ~stuck)
+    return Outcome(closed, waiting, finding.evidence, work, int(lost.sum()), edgy, record.late)
+
+
+def _group(record: Record, cells: Cells, mask: Mask, urgency: Array, keep_shapes: bool) -> Group:
+    sides = (record.lower, record.between_lower), (record.upper, record.between_upper)
+    lower, upper = (np.concatenate([part[:, :, mask] for part in side], axis=1) for side in sides)
+    hull = np.stack([-lower.min(axis=2), upper.max(axis=2)])
+    shapes = record.shapes[:, mask] if keep_shapes else None
+    fault = record.fault if record.faulty[mask].any() else None
+    return Group(cells[mask], hull, shapes, float(urgency[mask].max(initial=0.0)), fault)
+
+
+def _before_divergence(record: Record, objectives: Objectives, scale: Array) -> tuple[Objectives, Mask]:
+    """Slopes mean little once errors are large, so look instead at the state whose error grew large first."""
+    n, cell = len(scale), objectives.cell
+    growth = (
+        np.minimum(np.nan_to_num(record.shapes[..., -1] / scale), 0.2)
+        .transpose(1, 0, 2)
+        .reshape(len(cell), -1)
+    )
+    first = growth.argmax(axis=1)
+    diverged = (growth[cell, first] >= 0.2) & (first // n <= objectives.step)
+    instead = diverged | (record.lost <= np.where(objectives.step < 0, record.loop.horizon, objectives.step))
+    instead |= objectives.step < 0
+    step, row = np.where(instead, first // n, objectives.step), np.where(instead, first % n, objectives.row)
+    return Objectives(cell, step, row, objectives.sign), diverged
+
+
+def _plan(
+    task: Task, record: Record, objectives: Objectives, deficit: Array, wild: Mask, level: int
+) -> tuple[Array, Mask]:
+    """The merit of halving each side, and which cells neither that nor a higher level can help."""
+    cells, whole = task.cells, task.loop.initial_set
+    width = cells.upper - cells.lower
+    share = width / (whole.upper - whole.lower + TINY)[:, None]
+    divisible = (share > 1e-9) & (width > 1e-14 * np.abs(cells.upper))
+
+    sensitivity = record.sensitivity(objectives)
+    merit = 2 * sensitivity.blame
+    if task.goal.narrows:
+        extent = np.abs(sensitivity.start) * width
+        unexplained = np.clip(deficit - 2 * sensitivity.error, 0, extent.sum(axis=0))
+        merit += np.where(wild, 0.0, extent * unexplained / (extent.sum(axis=0) + TINY))
+    merit = np.nan_to_num(np.where(record.faulty & record.fault_blame.any(axis=0), record.fault_blame, merit))
+    merit *= divisible
+    gain = merit.sum(axis=0)
+    # Errors that the sides do not cause come from disturbances or from rounding, and outlive any splitting.
+    promising = gain > np.maximum(
+        0.03 * sensitivity.error, (0.1 if level < _HIGHEST_LEVEL else 0.002) * deficit
+    )
+    blind = wild & ~(gain > 0)
+    merit = np.where(blind, share * divisible, merit) * (promising | wild)
+    return merit, ~merit.any(axis=0) & (level >= _HIGHEST_LEVEL)

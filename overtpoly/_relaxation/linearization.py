@@ -1,0 +1,211 @@
+"""One line and one error term for every nonlinear entry of a graph, over a batch of sets.
+
+Write ``dev`` for an entry's distance from its centre. Each node satisfies ``dev = (slopes) @ dev[sources] + e``
+with ``|e| <= error``, where ``error`` holds the gap to the line and all rounding. A forward pass pushes the
+set's generators through these equations, only to learn the ranges on which lines must hold. A backward pass
+substitutes the equations into each other, so that errors reach the outputs with their signs and can cancel.
+
+Rounding. Each sum in either pass, of at most ``k`` terms, is off by at most ``k * EPS / 2`` times the sum of
+its terms' sizes. In the backward pass such a defect multiplies a ``dev``, so it too is a multiple of
+``|slopes| @ size[sources]``, where ``size >= |centre| + |dev|``. Each node adds ``rounding`` times that to its
+error, with ``rounding`` large enough for both passes and for weights that are a few ulps off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from overtpoly._arrays import EPS, TINY, Array, Mask, middle
+from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
+from overtpoly._graph.intervals import bound_node, domain_fault
+
+
+@dataclass(frozen=True)
+class Domain:
+    """For each cell, the points ``centre + sum(e * generators) ± slack`` that lie in ``[lower, upper]``.
+
+    Generators are ``(count, n, cells)``, with ``|e| <= 1``; the other arrays are ``(n, cells)``. The first
+    ``axes`` generators are the images of the cell's own sides.
+    """
+
+    centre: Array
+    generators: Array
+    slack: Array
+    lower: Array
+    upper: Array
+    axes: int
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """``|f(x) - centre - jacobian @ (x - domain.centre)| <= error`` on a domain, for each cell."""
+
+    centre: Array  # (outputs, cells)
+    jacobian: Array  # (cells, outputs, inputs)
+    error: Array  # (outputs, cells); not finite where the function is undefined or overflows
+    blame: Array  # (cells, outputs, axes): an estimate of the part of the error that each side causes
+    lower: Array | None = None  # (outputs, cells): interval bounds, where they were followed
+    upper: Array | None = None
+    fault: Fault | None = None
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A function's argument may leave its domain."""
+
+    message: str
+    cells: Mask
+    blame: Array  # (cells, axes): how far each side moves the argument
+
+
+def linearize(graph: Graph, domain: Domain, *, intervals: bool = False) -> Linearization:
+    """Linearize ``graph``. With ``intervals``, interval arithmetic runs alongside through to the outputs."""
+    return Tape(graph, domain, intervals).linearization()
+
+
+class Tape:
+    """The forward pass over a whole graph."""
+
+    def __init__(self, graph: Graph, domain: Domain, intervals: bool) -> None:
+        self._graph, self._axes, self._intervals = graph, domain.axes, intervals
+        count, inputs, cells = domain.generators.shape
+        self._rounding = (graph.longest_sum + count + WEIGHT_ULPS + 8) * EPS
+        self._forms = np.empty((1 + count, graph.size, cells))  # the centre, then the generators
+        self._loose = np.empty((2, graph.size, cells))
+        self._slack, self._size = self._loose  # what the generators leave of |dev|; and |centre| + |dev|
+        self._spread, self._error = np.empty((2, graph.size, cells))  # |dev| <= spread
+        self._slopes: dict[Node, Array] = {}
+
+        first = slice(0, inputs)
+        self._forms[0, first], self._forms[1:, first] = domain.centre, domain.generators
+        self._slack[first], self._error[first] = domain.slack, 0.0
+        self._measure(first)
+        # Intervals know that a square is not negative, which an affine form forgets.
+        self._followed = frozenset(graph.nodes) if intervals else graph.guarded
+        if self._followed or intervals:
+            self._lower, self._upper = np.full((2, graph.size, cells), [[[-np.inf]], [[np.inf]]])
+            self._lower[first], self._upper[first] = domain.lower, domain.upper
+        for node in graph.nodes:
+            if isinstance(node, Affine):
+                self._affine(node)
+            elif isinstance(node, Elementwise):
+                self._elementwise(node)
+            else:
+                self._product(node)
+            if node in self._followed:
+                low, high = bound_node(node, self._lower, self._upper)
+                centre, spread = self._forms[0, node.block], self._spread[node.block]
+                self._lower[node.block] = np.fmax(low, centre - spread)
+                self._upper[node.block] = np.fmin(high, centre + spread)
+
+    def bounds(self, entries: slice | np.ndarray = slice(None)) -> tuple[Array, Array]:
+        """Bounds on entries of the tape."""
+        centre, spread = self._forms[0, entries], self._spread[entries]
+        if not self._followed:
+            return centre - spread, centre + spread
+        return np.maximum(centre - spread, self._lower[entries]), np.minimum(
+            centre + spread, self._upper[entries]
+        )
+
+    def linearization(self) -> Linearization:
+        """The backward pass."""
+        graph, cells = self._graph, self._forms.shape[2]
+        adjoint = np.zeros((graph.noutputs, graph.size, cells))
+        adjoint[np.arange(graph.noutputs), graph.outputs] = 1.0
+        for node in reversed(graph.nodes):
+            seed = adjoint[:, node.block]
+            if isinstance(node, Affine):
+                node.accumulate(adjoint, node.weight.T @ seed)
+            elif isinstance(node, Elementwise):
+                node.accumulate(adjoint, seed * self._slopes[node])
+            else:
+                node.accumulate(adjoint, (seed[:, None] * self._slopes[node]).reshape(len(seed), -1, cells))
+        jacobian = adjoint[:, : graph.ninputs].transpose(2, 0, 1).copy()
+        weights = np.abs(adjoint, out=adjoint)
+        # A weight of zero times an error of NaN is NaN, so no output survives an undefined entry.
+        error = np.einsum("oec,ec->oc", weights, self._error) * (1 + (graph.size + 2) * EPS)
+        lower, upper = self.bounds(graph.outputs) if self._intervals else (None, None)
+        fault = self._fault() if graph.restricted and not np.isfinite(error).all() else None
+        centre = self._forms[0, graph.outputs]
+        return Linearization(centre, jacobian, error, self._blame(weights), lower, upper, fault)
+
+    def _measure(self, block: slice) -> None:
+        sizes = np.abs(self._forms[:, block])
+        spread = np.add.reduce(sizes[1:], axis=0, out=self._spread[block])
+        spread += self._slack[block]
+        size = np.add(spread, sizes[0], out=self._size[block])
+        spread += self._rounding * size  # for this sum, and for centre ± spread
+
+    def _affine(self, node: Affine) -> None:
+        block = node.block
+        np.matmul(node.weight, self._forms[:, node.reads], out=self._forms[:, block])
+        self._forms[0, block] += node.bias[:, None]
+        slack, size = node.magnitude @ self._loose[:, node.reads]
+        size += (np.abs(node.bias) + TINY / EPS)[:, None]
+        error = np.multiply(size, self._rounding, out=self._error[block])
+        np.add(slack, error, out=self._slack[block])
+        self._measure(block)
+
+    def _elementwise(self, node: Elementwise) -> None:
+        block, reads = node.block, node.reads
+        slope, offset, gap = node.function.line(*self.bounds(reads))
+        self._slopes[node] = slope
+        np.multiply(self._forms[:, reads], slope, out=self._forms[:, block])
+        self._forms[0, block] += offset
+        steepness = np.abs(slope)
+        slack, size = np.multiply(self._loose[:, reads], steepness, out=self._loose[:, block])
+        size += np.abs(offset) + gap + TINY / EPS
+        error = np.add(gap, self._rounding * size, out=self._error[block])
+        slack += error
+        np.add(steepness * self._spread[reads], error, out=self._spread[block])
+
+    def _product(self, node: Node) -> None:
+        # For any p and q: a b = q a + p b - p q + (a - p) (b - q).
+        block, reads, shape = node.block, node.reads, (2, node.size, -1)
+        forms, loose = self._forms[:, reads], self._loose[:, reads]
+        pivot, reach = (
+            middle(*self.bounds(reads)) if node in self._followed else (forms[0], self._spread[reads])
+        )
+        pivot, reach = pivot.reshape(shape), reach.reshape(shape)
+        self._slopes[node] = pivot[::-1]
+        result = np.multiply(forms[:, : node.size], pivot[1], out=self._forms[:, block])
+        result += forms[:, node.size :] * pivot[0]
+        corner, gap = pivot[0] * pivot[1], reach[0] * reach[1]
+        result[0] -= corner
+        steepness = np.abs(pivot)
+        slack, size = loose[:, : node.size] * steepness[1] + loose[:, node.size :] * steepness[0]
+        size += np.abs(corner) + gap + TINY / EPS
+        error = np.add(gap, self._rounding * size, out=self._error[block])
+        np.add(slack, error, out=self._slack[block])
+        self._measure(block)
+
+    def _blame(self, weights: Array) -> Array:
+        """Share out each entry's error among the sides, by how far each side moves the entry's arguments."""
+        blame = np.zeros((self._graph.noutputs, self._axes, self._forms.shape[2]))
+        for node in self._slopes:
+            shares = np.abs(self._forms[1 : 1 + self._axes, node.reads])
+            if isinstance(node, Elementwise):
+                weight = weights[:, node.block] * (
+                    self._error[node.block] / (self._spread[node.reads] + TINY)
+                )
+            else:
+                shares /= self._spread[node.reads] + TINY
+                shares = shares[:, : node.size] + shares[:, node.size :]
+                weight = weights[:, node.block] * (0.5 * self._error[node.block])
+            blame += np.einsum("oec,aec->oac", weight, shares)
+        return blame.transpose(2, 0, 1)
+
+    def _fault(self) -> Fault | None:
+        lower, upper = self.bounds()
+        cells, blame = np.zeros(lower.shape[1], dtype=bool), np.zeros((lower.shape[1], self._axes))
+        for node in self._graph.restricted:
+            low, high = lower[node.reads], upper[node.reads]
+            outside = np.isfinite(high - low) & ~node.function.defined(low, high) & ~cells
+            moves = np.abs(self._forms[1 : 1 + self._axes, node.reads])
+            blame += np.where(outside, moves, 0.0).sum(axis=1).T
+            cells |= outside.any(axis=0)
+        first = int(np.argmax(cells))
+        message = domain_fault(self._graph, lower[:, first], upper[:, first])
+        return Fault(message, cells, blame) if message else None

@@ -1,0 +1,135 @@
+"""What a sweep finds for each cell: its bounds, and the sensitivities that say how to improve them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from overtpoly._arrays import Array, Indices
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._regions.box import Box
+from overtpoly._relaxation.linearization import Fault, Linearization
+from overtpoly._relaxation.zonotopes import Zonotopes
+
+
+@dataclass(frozen=True)
+class Objectives:
+    """Bounds of interest: each is ``sign`` times the monitor's quantity ``row``, at a step, over a cell."""
+
+    cell: Indices
+    step: Indices
+    row: Indices
+    sign: Array
+
+    def __getitem__(self, which: Indices) -> Objectives:
+        return Objectives(self.cell[which], self.step[which], self.row[which], self.sign[which])
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """How each of some objectives depends on what went before, to first order."""
+
+    start: Array  # (n, objectives): the gradient in the initial state
+    disturbances: Array  # (n, objectives, horizon): the gradient in the state that each disturbance enters
+    blame: Array  # (n, objectives): the error caused by the width of each side
+    error: Array  # (objectives,): all the error
+
+    def corners(self, lower: Array, upper: Array, noise: Box) -> tuple[Array, Array]:
+        """The corners of the initial boxes, and of the disturbance at each step, that the gradients point to."""
+        pushes = np.where(self.disturbances > 0, noise.upper[:, None, None], noise.lower[:, None, None])
+        return np.where(self.start > 0, upper, lower), pushes
+
+
+class Record:
+    """Bounds are ``(quantities, steps, cells)``, and infinite from the step at which a cell was lost."""
+
+    def __init__(self, loop: ClosedLoop, lower: Array, upper: Array) -> None:
+        n, horizon, cells = loop.nstates, loop.horizon, lower.shape[1]
+        quantities = loop._monitor.graph.noutputs
+        self.loop, self.cell_lower, self.cell_upper = loop, lower, upper
+        self.axes = np.flatnonzero((upper > lower).any(axis=1))
+        self.lower = np.full((quantities, horizon + 1, cells), -np.inf)
+        self.upper = -self.lower
+        # Over each whole period; with no periods in discrete time. They start empty and grow.
+        self.between_lower = np.full(
+            (quantities, horizon * (loop.integration == "continuous"), cells), np.inf
+        )
+        self.between_upper = -self.between_lower
+        self.shapes = np.full((horizon + 1, cells, n, len(self.axes) + 2), np.nan)  # centre, sides, slack
+        self.lost = np.full(cells, horizon + 1)
+        self.fault: str | None = None
+        self.faulty = np.zeros(cells, dtype=bool)
+        self.fault_blame = np.zeros((n, cells))
+        self.late = False
+        self.work = 0
+        self._transitions = np.zeros((horizon, cells, n, n))
+        self._blame = np.zeros((horizon, cells, n, len(self.axes) + 1))
+        self._gradients = np.zeros((horizon + 1, cells, quantities - n, n))
+        self._feature_blame = np.zeros((horizon + 1, cells, quantities - n, len(self.axes) + 1))
+
+    def keep_states(self, step: int, cells: Indices, sets: Zonotopes) -> None:
+        n, where = self.loop.nstates, self._index(cells)
+        self.lower[:n, step, where], self.upper[:n, step, where] = sets.lower, sets.upper
+        parts = [sets.centre.T[:, :, None], sets.generators[:, :, : sets.axes], sets.slack.T[:, :, None]]
+        self.shapes[step, where] = np.concatenate(parts, axis=2)
+
+    def keep_features(
+        self, step: int, cells: Indices, lower: Array, upper: Array, line: Linearization
+    ) -> None:
+        n, where = self.loop.nstates, self._index(cells)
+        self.lower[n:, step, where], self.upper[n:, step, where] = (
+            np.fmax(lower, -np.inf),
+            np.fmin(upper, np.inf),
+        )
+        self._gradients[step, where] = np.nan_to_num(line.jacobian)
+        self._feature_blame[step, where] = np.nan_to_num(np.dstack([line.blame, line.error.T]))
+
+    def keep_period(self, step: int, cells: Indices, transition: Array, blame: Array) -> None:
+        self._transitions[step, self._index(cells)], self._blame[step, self._index(cells)] = transition, blame
+
+    def keep_passage(self, step: int, cells: Indices, lower: Array, upper: Array) -> None:
+        where = self._index(cells)
+        self.between_lower[:, step, where] = np.minimum(self.between_lower[:, step, where], lower)
+        self.between_upper[:, step, where] = np.maximum(self.between_upper[:, step, where], upper)
+
+    def keep_fault(self, cells: Indices, fault: Fault | None) -> None:
+        if fault:
+            self.fault = self.fault or fault.message
+            self.faulty[cells[fault.cells]] = True
+            self.fault_blame[np.ix_(self.axes, cells[fault.cells])] = fault.blame[fault.cells].T
+
+    def lose(self, step: int, cells: Indices) -> None:
+        self.lost[cells] = step
+        self.between_lower[:, step - 1 :, cells], self.between_upper[:, step - 1 :, cells] = -np.inf, np.inf
+
+    def sensitivity(self, objectives: Objectives) -> Sensitivity:
+        """One backward pass through the linearized steps."""
+        n, count = self.loop.nstates, len(objectives.cell)
+        cell, step, row = objectives.cell, objectives.step, objectives.row
+        seeds, blame = np.zeros((count, n)), np.zeros((count, len(self.axes) + 1))
+        state = row < n
+        seeds[state, row[state]] = 1.0
+        feature = (step[~state], cell[~state], row[~state] - n)
+        seeds[~state], blame[~state] = self._gradients[feature], self._feature_blame[feature]
+        seeds *= objectives.sign[:, None]
+
+        gradient, entering = np.zeros((count, 1, n)), np.zeros((n, count, self.loop.horizon))
+        with np.errstate(all="ignore"):
+            for t in range(int(step.max(initial=0)), -1, -1):
+                gradient[step == t, 0] = seeds[step == t]
+                if t:
+                    entering[:, :, t - 1] = gradient[:, 0].T
+                    blame += (np.abs(gradient) @ self._blame[t - 1, cell])[:, 0]
+                    gradient = gradient @ self._transitions[t - 1, cell]
+        sides = np.zeros((n, count))
+        sides[self.axes] = blame[:, :-1].T
+        return Sensitivity(*(np.nan_to_num(a) for a in (gradient[:, 0].T, entering, sides, blame[:, -1])))
+
+    def witnesses(self, objectives: Objectives) -> tuple[Array, Array]:
+        """The initial states and disturbances that make the linearized objectives greatest."""
+        lower, upper = self.cell_lower[:, objectives.cell], self.cell_upper[:, objectives.cell]
+        return self.sensitivity(objectives).corners(lower, upper, self.loop.disturbance)
+
+    def _index(self, cells: Indices) -> Indices | slice:
+        return slice(None) if len(cells) == len(self.lost) else cells

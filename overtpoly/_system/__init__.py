@@ -1,0 +1,1 @@
+"""The class that users subclass, and its compilation to a closed loop."""

@@ -1,0 +1,1 @@
+"""From bounds and runs to a verdict."""

@@ -1,0 +1,110 @@
+"""The search for a run that breaks the property."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from overtpoly._arrays import Array
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.simulation import Runs, simulate
+from overtpoly._regions.monitor import Clause
+from overtpoly._relaxation.record import Objectives
+from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.sweep import sweep
+from overtpoly._verification.claims import Claim, margins
+
+_DENSITY = 16
+_BEST = 8  # runs kept for descent
+_MOST_FAILED_REPLAYS = 6
+_STRIDES = np.array([1.0, 0.4, 0.1, 0.02])
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    run: Runs
+    clause: Clause
+    position: float  # when it fails, in steps
+    margin: float
+
+
+class Falsifier:
+    """Keeps the runs that come closest to breaking the property, and replays any that seems to."""
+
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._loop = loop
+        self.counterexample: Counterexample | None = None
+        self._margins = np.empty(0)
+        self._starts = np.empty((loop.nstates, 0))
+        self._disturbances = np.empty((loop.nstates, 0, loop.horizon))
+        self._refused: list[float] = []
+
+    @property
+    def closest(self) -> float:
+        """The least margin of any run so far."""
+        return float(self._margins.min(initial=np.inf))
+
+    def attempt(self, start: Array, disturbances: Array) -> None:
+        """Try initial states ``(n, runs)`` with disturbances ``(n, runs, horizon)``, moved into their boxes."""
+        box, noise = self._loop.initial_set, self._loop.disturbance
+        start = np.clip(start, box.lower[:, None], box.upper[:, None])
+        disturbances = np.clip(disturbances, noise.lower[:, None, None], noise.upper[:, None, None])
+        self.consider(simulate(self._loop, start, disturbances, _DENSITY))
+
+    def consider(self, runs: Runs) -> None:
+        self.offer(margins(self._loop, runs).margin, runs.states[:, :, 0], runs.disturbances)
+
+    def offer(self, margin: Array, start: Array, disturbances: Array) -> None:
+        """Take runs whose margins are known."""
+        if self.counterexample or not len(margin):
+            return
+        least = int(np.argmin(margin))
+        # A run that fails by rounding alone is refused, and only one that fails by much more is tried next.
+        if margin[least] < 2 * min(self._refused, default=0.0) and len(self._refused) < _MOST_FAILED_REPLAYS:
+            self.counterexample = _replay(self._loop, start[:, [least]], disturbances[:, [least]])
+            self._refused.append(float(margin[least]))
+        self._margins, best = np.unique(np.concatenate([self._margins, margin]), return_index=True)
+        self._margins, best = self._margins[:_BEST], best[:_BEST]
+        self._starts = np.concatenate([self._starts, start], axis=1)[:, best]
+        self._disturbances = np.concatenate([self._disturbances, disturbances], axis=1)[:, best]
+
+    def descend(self, budget: Budget, iterations: int) -> None:
+        """Frank-Wolfe steps: move the closest runs toward the corners that their gradients point to."""
+        loop, box = self._loop, self._loop.initial_set
+        for _ in range(iterations):
+            before, start, disturbances = self.closest, self._starts, self._disturbances
+            if self.counterexample or budget.expired or not np.isfinite(before):
+                return
+            near = margins(loop, simulate(loop, start, disturbances, _DENSITY))
+            steps = np.ceil(near.position).astype(np.intp)
+            record = sweep(loop, start, start, disturbances=disturbances, deadline=budget.deadline)
+            gradient = record.sensitivity(Objectives(np.arange(len(steps)), steps, near.row, near.sign))
+            toward, pushes = gradient.corners(box.lower[:, None], box.upper[:, None], loop.disturbance)
+            self.attempt(
+                np.concatenate([start + stride * (toward - start) for stride in _STRIDES], axis=1),
+                np.concatenate(
+                    [disturbances + stride * (pushes - disturbances) for stride in _STRIDES], axis=1
+                ),
+            )
+            if self.closest > before - 0.01 * abs(before):
+                return
+
+
+def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexample | None:
+    """Simulate one run again, and prove that the real-number run fails too, by enclosing it."""
+    run = simulate(loop, start, disturbances, 4 * _DENSITY)
+    near = margins(loop, run)
+    if not near.margin[0] < 0:
+        return None
+    clause, position = loop._monitor.clauses[near.clause[0]], float(near.position[0])
+    last = clause.last if clause.kind == "eventually" else min(clause.last, int(position) + 1)
+    for level in (0, 3) if loop.integration == "continuous" else (1,):
+        claim = Claim(replace(clause, last=last), last, 1, broken=True)
+        record = sweep(
+            replace(loop, horizon=last), start, start, level=level, disturbances=disturbances, observer=claim
+        )
+        with np.errstate(all="ignore"):
+            if claim.overall(record.lower, record.upper)[0] >= 0:
+                return Counterexample(run, clause, position, float(near.margin[0]))
+    return None
