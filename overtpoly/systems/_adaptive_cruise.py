@@ -13,7 +13,6 @@ from overtpoly._regions.specifications import Always
 from overtpoly._system.system import NeuralFeedbackSystem
 from overtpoly.systems._shipped import shipped_controller
 
-
 SET_SPEED = 30.0
 TIME_GAP = 1.4
 STANDSTILL_GAP = 10.0
