@@ -120,8 +120,8 @@ class _Panel:
             self._region(requirement)
         if scene.counterexample:
             self._counterexample(scene.counterexample)
-        for row, name in zip(self.plane, (ax.set_xlabel, ax.set_ylabel), strict=True):
-            name("time" if row is None else scene.labels[row], **_LITERAL)
+        ax.set_xlabel("time" if self.plane[0] is None else scene.labels[self.plane[0]], **_LITERAL)
+        ax.set_ylabel(scene.labels[self.plane[1]], **_LITERAL)
         ax.update_datalim([[span.low for span in self.view], [span.high for span in self.view]])
         ax.autoscale_view()
 
@@ -142,17 +142,15 @@ class _Panel:
             self._fill(shapely.Polygon(outline), self.color, 0.35, label=label, gid=_SERIES)
 
     def _sets(self, lower: Array, upper: Array, label: str) -> None:
-        scene, rows = self.scene, list(self.plane)
+        scene, rows = self.scene, np.array(self.plane)
         if scene.between and len(scene.time) > 1:
             self._between(*(side[rows] for side in scene.between))
         shapes = None if scene.shapes is None else scene.shapes[:, :, rows]
-        sets = reachable_sets(lower[rows], upper[rows], shapes, self.spans)
+        sets = np.array(reachable_sets(lower[rows], upper[rows], shapes, self.spans))
         # A step that is not bounded covers everything, so it is drawn faintly and only once.
-        bounded = np.isfinite(lower[rows]).all(axis=0) & np.isfinite(upper[rows]).all(axis=0)
-        lost = shapely.union_all([shape for shape, kept in zip(sets, bounded, strict=True) if not kept])
-        self._fill(lost, self.color, 0.08, linewidth=0, label="not bounded")
-        kept = [shape for shape, kept in zip(sets, bounded, strict=True) if kept]
-        self._fill(kept, self.color, 0.35, label=label, gid=_SERIES)
+        bounded = np.isfinite([*lower[rows], *upper[rows]]).all(axis=0)
+        self._fill(shapely.union_all(sets[~bounded]), self.color, 0.08, linewidth=0, label="not bounded")
+        self._fill(sets[bounded], self.color, 0.35, label=label, gid=_SERIES)
         self._fill(sets[0], "0.1", 0.25, zorder=2.2, label="initial set")
 
     def _between(self, lower: Array, upper: Array) -> None:

@@ -68,7 +68,7 @@ class Polytope(Region):
 
 def _sum_text(row: Array, labels: Sequence[str]) -> str:
     text = ""
-    for i in np.flatnonzero(row):
+    for i in np.flatnonzero(row).tolist():
         sign = (" - " if row[i] < 0 else " + ") if text else ("-" if row[i] < 0 else "")
         text += sign + ("" if abs(row[i]) == 1 else f"{number_text(abs(row[i]))}*") + labels[i]
     return text or "0"

@@ -81,8 +81,8 @@ class Requirement(Specification):
         first, last = self.steps or (0, None)
         if max(first, last or 0) > horizon:
             raise InputError(
-                f"{type(self).__name__} has steps={self.steps}, beyond the horizon of {horizon}. Lengthen the "
-                "horizon or change the steps; they count control periods, not seconds."
+                f"{type(self).__name__} has steps={self.steps}, beyond the horizon of {horizon}. Lengthen "
+                "the horizon or change the steps; they count control periods, not seconds."
             )
         return first, horizon if last is None else last
 
