@@ -17,8 +17,8 @@ def common_grid(left: Grid, right: Grid) -> Grid:
     for name, points in left.axes.items():
         if name in right.axes and ends(points) != ends(right.axes[name]):
             raise InputError(
-                f"Axis {name} covers {list(ends(points))} in one operand and {list(ends(right.axes[name]))} in "
-                "the other. Enclose both on the same interval, or lift() them to the part that they share."
+                f"Axis {name} covers {list(ends(points))} in one operand and {list(ends(right.axes[name]))} "
+                "in the other. Enclose both on the same interval, or lift() them to the part they share."
             )
     return Grid({**left.axes, **lifted_grid(left, right).axes})
 

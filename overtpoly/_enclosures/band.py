@@ -6,6 +6,7 @@ Everything here may overflow or meet NaN, so call it under ``np.errstate(all="ig
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array
 from overtpoly._enclosures.cells import over_cells
-from overtpoly._errors import InputError
+from overtpoly._errors import DomainError, InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,8 @@ class Band:
         if factor == 1:
             return self
         nearest = _nearest(factor)
+        if nearest < 1e-300 and nearest != factor:
+            raise InputError("A factor is below 1e-300 in size, the limit; rescale the expression.")
         # The factor and the product are each off by half an ulp. Powers of two, and zero, are exact.
         rounding = 0.0 if nearest == factor and math.frexp(nearest)[0] in (0, 0.5) else 2 * EPS
 
@@ -111,10 +114,9 @@ class Band:
 
 
 def _nearest(value: Fraction) -> float:
-    """The nearest float, which is within half an ulp."""
-    if abs(value) < 2**1023 and (abs(float(value)) > 1e-300 or float(value) == value):
-        return float(value)
-    raise InputError("A constant is outside 1e-300 to 8e307 in size, the limits; rescale the expression.")
+    if abs(value) > sys.float_info.max:
+        raise DomainError("A number overflows floating point. Shrink the domain, or rescale.")
+    return float(value)
 
 
 def _sum_below(a: Array, b: Array) -> Array:

@@ -24,6 +24,8 @@ from overtpoly._graph import table
 from overtpoly._graph.expressions import real_symbols
 from overtpoly._graph.function import Function
 
+MAX_EXPONENT = 10**6
+
 
 class BoundingSet:
     """Lower and upper bounds at the vertices of a grid, which enclose a function between them. Immutable.
@@ -113,8 +115,8 @@ class BoundingSet:
     def lift(self, grid: Grid) -> BoundingSet:
         """Enclose the same function on ``grid``, as one that ignores the new axes.
 
-        On a shared axis ``grid`` may add points or cover a smaller interval, but not a larger one. The set's own
-        points within that interval are kept, and so are axes that ``grid`` leaves out.
+        On a shared axis ``grid`` may add points or cover a smaller interval, but not a larger one. The set's
+        own points within that interval are kept, and so are axes that ``grid`` leaves out.
         """
         return self._on(lifted_grid(self._grid, as_grid(grid)))
 
@@ -140,8 +142,8 @@ class BoundingSet:
             The other factor.
         rule
             ``"interval"`` bounds both factors by constants on each cell; its gap shrinks in proportion to the
-            cells. ``"mccormick"``, which ``*`` uses, gives each cell the best of that, McCormick's planes and a
-            covariance bound; its gap shrinks with their square.
+            cells. ``"mccormick"``, which ``*`` uses, gives each cell the best of that, McCormick's planes and
+            a covariance bound; its gap shrinks with their square.
         """
         choice(rule, "rule", RULES)
         if isinstance(other, BoundingSet):
@@ -194,6 +196,8 @@ class BoundingSet:
                 ._apply(table.EXP, "A power")
             )
         power = _number(exponent)
+        if abs(power) > MAX_EXPONENT:
+            raise InputError(f"The exponent {exponent} is past the limit of {MAX_EXPONENT:,} in size.")
         if power in (0, 1):
             return self if power else self._operand(1)
         return self._apply(table.power(power), f"A bounding set to the power {exponent}")

@@ -33,7 +33,7 @@ def breakpoints(curve: Curve, points: Array, segments: int) -> Array:
     if splits is None:
         return subdivided(points, segments)
     edges = np.concatenate([[first], np.unique(splits[(first < splits) & (splits < last)]), [last]])
-    points = _merged(points, edges, 1e-9)
+    points = _merged(points, edges, 1e-6)
     if segments == 1:
         return points
     sizes = np.abs(curve.value(edges))
@@ -55,7 +55,7 @@ def subdivided(points: Array, parts: int) -> Array:
 
 
 def _merged(points: Array, added: Array, sliver: float) -> Array:
-    """``points`` and those of ``added`` whose two cells differ in width by less than the factor ``sliver``."""
+    """``points`` and ``added``, less those that would cut off a cell ``sliver`` times as wide as the next."""
     both = np.union1d(points, added)
     widths = np.diff(both)
     keep = np.zeros(len(both), dtype=bool)

@@ -1,8 +1,8 @@
 """Moving arrays between the vertices of a grid, its cells, and the corners of its cells.
 
-Along an axis with ``c`` cells these have length ``c + 1``, ``c`` and ``2 * c``: a vertex appears once for each
-cell that it touches. Length one always means "the same all along this axis", so an array that depends on few
-axes stays small and NumPy's broadcasting does the lifting.
+Along an axis with ``c`` cells these have length ``c + 1``, ``c`` and ``2 * c``: a vertex appears once for
+each cell that it touches. Length one always means "the same all along this axis", so an array that depends on
+few axes stays small and NumPy's broadcasting does the lifting.
 """
 
 from __future__ import annotations

@@ -18,6 +18,11 @@ def apply(function: Function, argument: Band, label: str) -> Band:
     chord = (function.value(high) - function.value(low)) / (high - low)
     slopes = candidate_slopes(chord, function.derivative(0.5 * low + 0.5 * high))
     lower, upper = from_lines(argument, slopes, *function.deviation(slopes, low, high))
+    # By Jensen's inequality a convex function is below any blend of its values at the vertices. That halves
+    # the gap along the crease of Max(x, y), where it shrinks only as fast as the cells.
+    if len(function.slopes) == 2:
+        least, most = function.range(argument.lower, argument.upper)
+        lower, upper = (lower, most) if function.slopes[0] < function.slopes[1] else (least, upper)
     return Band(lower, upper, *_range(function, low, high))
 
 

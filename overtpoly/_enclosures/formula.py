@@ -58,7 +58,7 @@ class Formula:
 
 
 class FormulaCurve:
-    """A formula on an interval, cut into parts that are proved convex or concave, and thin brackets between."""
+    """A formula on an interval, cut into parts that are proved convex or concave, and thin brackets."""
 
     def __init__(self, formula: Formula, first: float, last: float) -> None:
         self._formula = formula
@@ -150,7 +150,7 @@ def _doubt(bounds: Array, width: Array) -> Array:
 
 
 def _worth_cutting(doubt: Array, negligible: float) -> Mask:
-    """The doubtful parts, or those that stand out if there are too many, as when ``f''`` is zero throughout."""
+    """The doubtful parts. If there are too many, as when ``f''`` is zero throughout, those that stand out."""
     chosen = doubt > negligible
     if chosen.sum() > _BATCH // 4:
         return doubt > 16 * np.sort(doubt)[-_BATCH // 4]
@@ -166,8 +166,8 @@ def _least_deviation(
 ) -> Array:
     """Lower bounds on ``g = f - slope * x`` between consecutive ``edges``: the best of four that hold.
 
-    ``bounds`` are on ``f``, ``f'`` and ``f''`` over each part, ``values`` on ``f`` at the edges and then at one
-    point ``touch`` of each part, and ``rates`` on ``f'`` at ``touch``.
+    ``bounds`` are on ``f``, ``f'`` and ``f''`` over each part, ``values`` on ``f`` at the edges and then at
+    one point ``touch`` of each part, and ``rates`` on ``f'`` at ``touch``.
     """
     left, right = edges[:-1], edges[1:]
     width, (least_curvature, most_curvature) = right - left, bounds[2]

@@ -32,8 +32,8 @@ class Grid:
     Parameters
     ----------
     axes
-        A mapping from names (or SymPy symbols) to strictly increasing points. An axis with one point holds its
-        variable constant, and adds no dimension to cells or simplices.
+        A mapping from names (or SymPy symbols) to strictly increasing points. An axis with one point holds
+        its variable constant, and adds no dimension to cells or simplices.
 
     Notes
     -----

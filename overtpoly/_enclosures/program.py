@@ -1,7 +1,7 @@
 """The paper's Bound algorithm, run on the steps of an expression.
 
-The breakpoints of all the leaves are gathered first, and every step is bounded on that one grid. This gives the
-grid that lifting and interpolating would, and tighter bounds on it.
+The breakpoints of all the leaves are gathered first, and every step is bounded on that one grid. This gives
+the grid that lifting and interpolating would, and tighter bounds on it.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ from overtpoly._enclosures.formula import Formula, FormulaCurve
 from overtpoly._enclosures.grid import Grid, ends
 from overtpoly._enclosures.products import RULES, multiply
 from overtpoly._enclosures.steps import Composition, Product, Step, Sum, Univariate, Variable, decompose
-from overtpoly._errors import DomainError, LabelError
-from overtpoly._graph.expressions import translate
+from overtpoly._errors import DomainError, LabelError, UnsupportedError
+from overtpoly._graph.expressions import real_symbols, translate
 from overtpoly._graph.scalars import Pool
 
 _MOST_REFINED = 4096
@@ -44,7 +44,13 @@ class Program:
     def of(cls, expression: Any, symbols: Sequence[Any], where: str) -> Program:
         """Translate a SymPy expression in ``symbols``. ``where`` names it in messages."""
         pool, names = Pool(len(symbols)), [symbol.name for symbol in symbols]
-        (scalar,) = translate(pool, [expression], symbols, where)
+        try:
+            (scalar,) = translate(pool, [expression], symbols, where)
+        except UnsupportedError:
+            # SymPy writes Abs(exp(x)) as exp(re(x)) for a symbol that was not declared real.
+            free = list(expression.free_symbols)
+            real = dict(zip(free, real_symbols([symbol.name for symbol in free]), strict=True))
+            (scalar,) = translate(pool, [expression.xreplace(real)], symbols, where)
         steps = decompose(pool, scalar, names, formulas=True)
         if any(isinstance(step, Univariate) and isinstance(step.function, Formula) for step in steps):
             return cls(where, steps, decompose(pool, scalar, names, formulas=False))
@@ -95,7 +101,7 @@ def _run(steps: Sequence[Step], grid: Grid, segments: int, products: str) -> tup
 def _curve(leaf: Univariate, first: float, last: float) -> Curve:
     if isinstance(leaf.function, Formula):
         return FormulaCurve(leaf.function, first, last)
-    return TableCurve(leaf.function, leaf.label, first, last)
+    return TableCurve(leaf.function, first, last)
 
 
 def _bound(steps: Sequence[Step], curves: dict[int, Curve], grid: Grid, products: str) -> Band:

@@ -9,6 +9,7 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any, TypeAlias
 
+from overtpoly._enclosures.curves import Entry
 from overtpoly._enclosures.formula import Formula
 from overtpoly._graph.function import Function
 from overtpoly._graph.scalars import Pool, Scalar
@@ -21,11 +22,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Univariate:
-    """A table entry or a formula of one variable, which OVERT bounds directly."""
+    """A function of one variable, which OVERT bounds directly."""
 
     name: str
-    function: Function | Formula
-    label: str
+    function: Entry | Formula
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,9 @@ class _Decomposer:
         if not atom.arguments:
             return Variable(self._names[index])
         label = atom.label or f"{atom.function!r} of {', '.join(sorted(support))}"
-        if atom.function and any(atom.arguments[0].form == x.form for x in self._pool.inputs):
-            return Univariate(min(support), atom.function, label)
+        if atom.function and len(support) == 1 and max(atom.arguments[0].terms) < len(self._names):
+            (scale,), shift = atom.arguments[0].terms.values(), atom.arguments[0].constant
+            return Univariate(min(support), Entry(atom.function, label, scale, shift))
         if self._formulas and len(support) == 1:
             return self._formula(self._bare(index))
         if atom.function:
@@ -121,8 +122,7 @@ class _Decomposer:
 
     def _formula(self, scalar: Scalar) -> Univariate:
         (name,) = self._support(scalar.terms)
-        label = f"A function of {name}"
-        return Univariate(name, Formula.of(self._pool, scalar, label), label)
+        return Univariate(name, Formula.of(self._pool, scalar, f"A function of {name}"))
 
     def _support(self, atoms: Iterable[int]) -> frozenset[str]:
         """The variables that these atoms depend on."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from overtpoly._enclosures.bounding_set import BoundingSet
+from overtpoly._enclosures.curves import Entry
 from overtpoly._enclosures.grid import Grid
 from overtpoly._enclosures.program import Program
 from overtpoly._enclosures.steps import Univariate
@@ -16,6 +17,5 @@ def enclose_function(function: Function, axis: str, lower: float, upper: float, 
     """
     label = f"{function!r} of {axis}"
     grid = Grid({axis: [lower] if lower == upper else [lower, upper]})
-    return BoundingSet._of(
-        *Program(label, (Univariate(axis, function, label),)).run(grid, segments, "interval")
-    )
+    program = Program(label, (Univariate(axis, Entry(function, label)),))
+    return BoundingSet._of(*program.run(grid, segments, "mccormick"))
