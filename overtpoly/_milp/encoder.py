@@ -28,6 +28,9 @@ class Encoder(ABC):
         disaggregated one, with a logarithmic number of binaries and a Gray code.
     bounds
         How pre-activations are bounded: ``"interval"`` arithmetic, ``"maxsens"`` or ``"crown"``.
+    cells
+        The most cells into which the box of states is cut for those bounds. MaxSens always cuts it, and CROWN
+        does where many units are unstable.
     cuts
         The most ideal-ReLU cuts of Anderson et al. to add to one solve, the most violated first.
     dependencies
@@ -51,13 +54,14 @@ class Encoder(ABC):
 
     # The defaults are class attributes too, so that a subclass need not call __init__.
     enclosure, bounds, cuts, dependencies, warm_start = "cc", "crown", 0, True, True
-    products, abstraction, max_binaries, smooth_neurons = "mccormick", "terms", 256, 8
+    products, abstraction, cells, max_binaries, smooth_neurons = "mccormick", "terms", 64, 256, 8
 
     def __init__(
         self,
         *,
         enclosure: str = enclosure,
         bounds: str = bounds,
+        cells: int = cells,
         cuts: int = cuts,
         dependencies: bool = dependencies,
         products: str = products,
@@ -68,6 +72,7 @@ class Encoder(ABC):
     ) -> None:
         self.enclosure = choice(enclosure, "enclosure", ("cc", "dcc"))
         self.bounds = choice(bounds, "bounds", ("interval", "maxsens", "crown"))
+        self.cells = whole_number(cells, "cells", least=1, most=4096)
         self.cuts = whole_number(cuts, "cuts")
         self.dependencies = choice(dependencies, "dependencies", (True, False))
         self.products = choice(products, "products", ("mccormick", "interval"))
@@ -92,12 +97,12 @@ class Encoder(ABC):
         """``max(x, 0)`` for the unstable units of one layer, which have ``lower < 0 < upper``.
 
         The big-M encoding, with a binary ``z``: ``y >= 0``, ``y >= x``, ``y <= upper * z`` and
-        ``y <= x - lower * (1 - z)``.
+        ``y <= x - lower * (1 - z)``. Naming ``y - x`` leaves one long row where there would be two.
         """
-        y, z = model.variables(0.0, upper), model.binaries(len(x))
-        model.at_most(x, y)
+        y, excess, z = model.variables(0.0, upper), model.variables(0.0, -lower), model.binaries(len(x))
+        model.equal(y - excess, x)
         model.at_most(y, upper * z)
-        model.at_most(y, x - lower * (1 - z))
+        model.at_most(excess, -lower * (1 - z))
         model._rectifiers.append(Rectifiers(x, y, z))
         return y
 
@@ -121,7 +126,7 @@ class Encoder(ABC):
         logarithmic = self.enclosure == "dcc"
         if len(vertices) > MAX_WEIGHTS:
             model._tally.limits.add(
-                f"An enclosure with over {MAX_WEIGHTS} vertices was replaced by its range."
+                f"an enclosure with over {MAX_WEIGHTS} vertices was replaced by its range"
             )
             return model.variables(lower.min(), upper.max())
         if (
@@ -129,7 +134,7 @@ class Encoder(ABC):
             or (logarithmic and pieces.size > MAX_WEIGHTS)
             or (len(pieces) > 1 and (bits(len(pieces)) if logarithmic else len(pieces)) > self.max_binaries)
         ):
-            model._tally.limits.add("An enclosure with too many simplices was replaced by its convex hull.")
+            model._tally.limits.add("an enclosure with too many simplices was replaced by its convex hull")
             pieces = np.arange(len(vertices))[None]
         return encode_pieces(model, x, vertices, lower, upper, pieces, logarithmic=logarithmic)
 

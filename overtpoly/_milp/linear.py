@@ -86,6 +86,11 @@ class Linear:
         low = self._constant + np.minimum(self._coefficients, 0).sum(axis=1) - error
         return low, self._constant + np.maximum(self._coefficients, 0).sum(axis=1) + error
 
+    def _at(self, point: Array) -> Array:
+        """The values at a point with an entry for each column. Columns added to the model since count as 0."""
+        known = self._columns < len(point)
+        return self._coefficients[:, known] @ point[self._columns[known]] + self._constant
+
     @cached_property
     def _magnitude(self) -> Array:
         return np.abs(self._coefficients).sum(axis=1) + np.abs(self._constant)

@@ -10,26 +10,40 @@ from overtpoly._arrays import EPS, TINY, Array, middle
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
 from overtpoly._graph.intervals import bound_node, bound_tape
 
-MAXSENS_CELLS = 256
-"""The most cells into which MaxSens cuts a box."""
+_MANY_UNSTABLE = 48  # with fewer, a solve costs less than CROWN on every cell would
 
 
-def bound_preactivations(graph: Graph, lower: Array, upper: Array, method: str) -> tuple[Array, Array]:
-    """Bounds ``(graph.size,)`` on the whole tape. Call it under ``np.errstate(all="ignore")``."""
-    if method == "crown":
-        return _crown(graph, lower, upper)
-    cells = _partition(lower, upper) if method == "maxsens" else (lower[:, None], upper[:, None])
-    low, high = bound_tape(graph, *cells)
-    return low.min(axis=1), high.max(axis=1)
+def bound_preactivations(
+    graph: Graph, lower: Array, upper: Array, method: str, cells: int
+) -> tuple[Array, Array]:
+    """Bounds ``(graph.size,)`` on the whole tape. Call it under ``np.errstate(all="ignore")``.
 
-
-def _partition(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Equal cells that cover the box. MaxSens bounds each by its centre and its largest sensitivity.
-
-    For a monotone activation, that is interval arithmetic on the cell.
+    MaxSens bounds each cell by its centre and its largest sensitivity, which is interval arithmetic on the cell.
     """
+    if method != "crown":
+        low, high = bound_tape(graph, *_partition(lower, upper, cells if method == "maxsens" else 1))
+        return low.min(axis=1), high.max(axis=1)
+    low, high = _crown(graph, lower, upper)
+    if cells > 1 and _unstable(graph, low, high) >= _MANY_UNSTABLE:
+        starts, ends = _partition(lower, upper, cells)
+        parts = np.array([_crown(graph, *cell) for cell in zip(starts.T, ends.T, strict=True)])
+        low, high = np.fmax(low, parts[:, 0].min(axis=0)), np.fmin(high, parts[:, 1].max(axis=0))
+    return low, high
+
+
+def _unstable(graph: Graph, lower: Array, upper: Array) -> int:
+    return sum(
+        int(np.sum((lower[node.reads] < kink) & (kink < upper[node.reads])))
+        for node in graph.nodes
+        if isinstance(node, Elementwise)
+        for kink in node.function.kinks
+    )
+
+
+def _partition(lower: Array, upper: Array, cells: int) -> tuple[Array, Array]:
+    """Equal cells ``(n, count)`` that cover the box, from halving the longest side in turn."""
     counts = np.ones(len(lower), dtype=int)
-    while 2 * counts.prod() <= MAXSENS_CELLS:
+    while 2 * counts.prod() <= cells:
         counts[np.argmax((upper - lower) / counts)] *= 2
     edges = [np.linspace(low, high, count + 1) for low, high, count in zip(lower, upper, counts, strict=True)]
     ends = np.array(list(itertools.product(*(itertools.pairwise(axis) for axis in edges))))

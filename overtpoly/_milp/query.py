@@ -127,7 +127,7 @@ def solve(query: Query) -> Answer:
     limit = solution.limit
     known = query.attained - 1e-12 * abs(query.attained)  # a simulated run is itself rounded
     if not (bound >= known and solution.bound >= np.minimum(problem.objective, 0).sum() - 1e-3):
-        bound, limit = math.inf, "The solver gave a bound that a known run breaks, so it was discarded."
+        bound, limit = math.inf, "the solver gave a bound that a known run breaks, so it was discarded"
     point = None
     if solution.point is not None:
         point = np.full(query.width, 0.5)

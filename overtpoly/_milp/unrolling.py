@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import time
+
 import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._errors import DomainError
+from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.linear import Linear, replaced
@@ -27,6 +30,20 @@ class Formulation:
         self.loop, self.encoder, self.segments, self.deadline = loop, encoder, segments, deadline
         self.updates = Updates(loop, whole=encoder.abstraction == "whole")
         self.tally = Tally()
+
+    @property
+    def expired(self) -> bool:
+        return self.deadline is not None and time.time() > self.deadline
+
+    def check_time(self) -> None:
+        if self.expired:
+            raise TimeoutError
+
+    def interrupted(self, job: Job) -> None:
+        """Note a Ctrl-C, and stop the solves that other threads are still running."""
+        self.encoder._interrupt()
+        job.interrupted = True
+        self.tally.limits.add("interrupted: the bounds are sound, but some are loose or missing")
 
 
 class Unrolling:
@@ -59,7 +76,7 @@ class Unrolling:
         if self.disturbances:
             # Variables of their own keep the rows of this step short, and hold the states to their bounds.
             x = Values(self.model._named(x.expressions, x.lower, x.upper), x.lower, x.upper)
-        known = bound_preactivations(loop._controller, x.lower, x.upper, encoder.bounds)
+        known = bound_preactivations(loop._controller, x.lower, x.upper, encoder.bounds, encoder.cells)
         if controller is not None:
             known = np.fmax(known[0], controller[0]), np.fmin(known[1], controller[1])
         u = Tape(self._terms, loop._controller, x, known, self._optimise).encode(
@@ -80,7 +97,7 @@ class Unrolling:
             return Tape(self._terms, graph, self.states, None, self._optimise).encode()
         except (DomainError, OverflowError):
             self.formulation.tally.limits.add(
-                "A function in the specification may be undefined at some steps."
+                "a function in the specification may be undefined at some steps"
             )
             return self.states
 

@@ -52,7 +52,7 @@ class Updates:
                 enclosure = bound.enclose(_grid(names, lower[axes], upper[axes]), segments, products)
             except InputError:  # too large a grid, or a domain that only the terms' tighter bounds respect
                 label = self._loop.state_labels[component]
-                limits.add(f"The update of {label} had no enclosure as a whole, so its terms were enclosed.")
+                limits.add(f"the update of {label} had no enclosure as a whole, so its terms were enclosed")
                 continue
             order = axes[[names.index(name) for name in enclosure.grid.axes]]
             updates[component] = Update(enclosure, order, weights)

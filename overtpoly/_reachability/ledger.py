@@ -53,7 +53,7 @@ class Ledger:
             binaries=tally.binaries,
             unstable_relus=tally.unstable_relus,
             nodes=tally.nodes,
-            limits=tuple(sorted(tally.limits)),
+            limits=(*earlier.limits, *sorted(tally.limits)),
         )
         base = base or Tube(loop.time, lower[:n], upper[:n], state_labels=loop.state_labels)
         return replace(base, lower=lower[:n], upper=upper[:n], statistics=statistics, _watched=(lower, upper))

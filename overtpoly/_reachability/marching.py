@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
-import time
+from dataclasses import replace
 
 import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._job import Job
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.simulation import sample
 from overtpoly._milp.query import pose, solve
 from overtpoly._milp.unrolling import Formulation, Unrolling
-from overtpoly._reachability.extremes import sample
 from overtpoly._reachability.ledger import Ledger
+from overtpoly._regions.box import Box
+from overtpoly._relaxation.tighten import extremes
 
 GAP = 1e-5
 """A solve stops when its bound is within this share of the quantity's width from a solution."""
 
 
-def march(formulation: Formulation, ledger: Ledger, first: int, steps: int, job: Job) -> None:
+def attained_from(loop: ClosedLoop) -> Array:
+    """The greatest of minus and of plus each quantity, ``(2, quantities, steps + 1)``, over some real runs."""
+    return extremes(loop, sample(loop, 96).states)
+
+
+def march(
+    formulation: Formulation, ledger: Ledger, first: int, steps: int, job: Job, max_nodes: int | None = None
+) -> None:
     """Bound the ``steps`` steps after ``first``, each by a model of all the steps from the box at ``first``.
 
     Raises DomainError, OverflowError or TimeoutError at the step where it cannot go on.
     """
     box = ledger.box(first)
     unrolling = Unrolling(formulation, *box)
-    attained = sample(formulation.loop, *box, steps)
+    attained = attained_from(replace(formulation.loop, initial_set=Box(*box), horizon=steps))
     if first == 0:
-        _bound(unrolling, ledger, 0, attained[:, :, 0], job)
+        _bound(unrolling, ledger, 0, attained[:, :, 0], job, max_nodes)
     for offset in range(1, steps + 1):
-        if formulation.deadline is not None and time.time() > formulation.deadline:
-            raise TimeoutError
+        formulation.check_time()
         unrolling.advance()
-        unrolling.narrow(*_bound(unrolling, ledger, first + offset, attained[:, :, offset], job))
+        unrolling.narrow(*_bound(unrolling, ledger, first + offset, attained[:, :, offset], job, max_nodes))
         job.advance()
 
 
-def _bound(unrolling: Unrolling, ledger: Ledger, step: int, attained: Array, job: Job) -> tuple[Array, Array]:
+def _bound(
+    unrolling: Unrolling, ledger: Ledger, step: int, attained: Array, job: Job, max_nodes: int | None
+) -> tuple[Array, Array]:
     """Solve for both sides of every quantity at the model's last step, and give the box of the states."""
     formulation = unrolling.formulation
     encoder, values = formulation.encoder, unrolling.quantities()
@@ -53,6 +64,7 @@ def _bound(unrolling: Unrolling, ledger: Ledger, step: int, attained: Array, job
             gap=gaps[row],
             target=targets[side, row],
             attained=attained[side, row],
+            max_nodes=max_nodes,
             deadline=formulation.deadline,
         )
         if query is not None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 
@@ -17,7 +16,9 @@ from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.unrolling import Formulation
 from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import march
+from overtpoly._reachability.relaxed import Relaxed
 from overtpoly._reachability.strategy import Reachability
+from overtpoly._relaxation.search import Budget
 from overtpoly._results.tube import Tube
 
 MAX_SEGMENTS = 256
@@ -49,33 +50,30 @@ class Windowed(Reachability):
         """A tube that contains every run of ``loop``."""
         lengths = self._lengths(loop.horizon)
         windows = list(zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False)) or [(0, 0)]
-        deadline = None if self.time_limit is None else time.time() + self.time_limit
-        formulation = Formulation(loop, self.encoder, self.segments, deadline)
-        ledger, tally = Ledger(loop), formulation.tally
+        clock = Budget.starting_now(0, None, self.time_limit)
+        formulation = Formulation(loop, self.encoder, self.segments, clock.deadline)
+        ledger, limits = Ledger(loop), formulation.tally.limits
+        relaxed, fault = Relaxed(formulation, ledger, job, clock), None
         try:
-            job.expect(loop.horizon, "steps")
-            for first, steps in windows:
-                march(formulation, ledger, first, steps, job)
+            if self.relaxation:
+                relaxed.run(windows)
+            else:
+                job.expect(loop.horizon, "steps")
+                for first, steps in windows:
+                    march(formulation, ledger, first, steps, job)
         except KeyboardInterrupt:
-            self.encoder._interrupt()
-            job.interrupted = True
-            tally.limits.add(f"interrupted with bounds up to step {ledger.last_bounded}.")
+            formulation.interrupted(job)
         except TimeoutError:
-            tally.limits.add(
-                f"The time limit of {self.time_limit:g} s ran out at step {ledger.last_bounded}."
-            )
+            limits.add(f"the time limit of {self.time_limit:g} s was reached")
         except OverflowError:
-            tally.limits.add(f"The bounds overflow after step {ledger.last_bounded}.")
+            limits.add(f"no finite bounds from step {ledger.last_bounded + 1}: they overflow")
         except DomainError as error:
-            advice = (
-                "If no run gets there, the bounds are too loose: try "
-                + ("Adaptive()" if self.relaxation else "relaxation=True, longer windows")
-                + " or a smaller initial set."
-            )
-            failure = DomainError(f"At step {ledger.last_bounded}, {str(error).rstrip('.')}. {advice}")
-            failure.partial = ledger.tube(tally)
-            raise failure from None
-        return ledger.tube(tally)
+            fault = f"{str(error).rstrip('.')} at step {ledger.last_bounded}"
+            limits.add(f"no finite bounds from step {ledger.last_bounded + 1}: {fault}")
+        if fault is not None:
+            looser = "Adaptive()" if self.relaxation else "relaxation=True or a longer window"
+            raise DomainError.of(f"{fault}. If no run gets there, try {looser}", relaxed.tube())
+        return relaxed.tube()
 
 
 class Concrete(Windowed):

@@ -20,10 +20,7 @@ _GAIN = 128.0
 """The objective is multiplied by this, which shrinks the effect of SCIP's absolute tolerance on reduced costs."""
 
 _FINISHED = ("optimal", "gaplimit", "duallimit")
-_STOPPED = {
-    "totalnodelimit": "SCIP reached its node limit, so some bounds are looser than the model's optimum.",
-    "timelimit": "SCIP reached its time limit, so some bounds are looser than the model's optimum.",
-}
+_STOPPED = {"totalnodelimit": "its node limit", "timelimit": "its time limit"}
 _TUNED = {
     "branching/pscost/priority": 100_000,
 }
@@ -87,18 +84,22 @@ class ScipEncoder(Encoder):
                 solver.chgVarBranchPriority(variables[column], -int(problem.layer[column]))
         failure = optimize(solver)
         if failure:
-            return Solution(math.inf, limit=f"SCIP failed ({failure}), so a bound was left as it was.")
+            return Solution(math.inf, limit=f"SCIP failed ({failure}), so a bound was left as it was")
         status, nodes = solver.getStatus(), solver.getNTotalNodes()
         if status in ("infeasible", "unbounded", "inforunbd", "unknown"):
             # Real runs meet every row and every column is bounded, so this is a numerical fault.
             return Solution(
-                math.inf, None, nodes, f"SCIP called a model {status}, so a bound was left as it was."
+                math.inf, None, nodes, f"SCIP called a model {status}, so a bound was left as it was"
             )
         bound, point = solver.getDualbound(), None
         if solver.getNSols():
             best = solver.getBestSol()
             point = np.array([solver.getSolVal(best, variable) for variable in variables])
-        limit = "" if status in _FINISHED else _STOPPED.get(status, f"SCIP stopped early ({status}).")
+        limit = (
+            ""
+            if status in _FINISHED
+            else f"SCIP stopped at {_STOPPED.get(status, status)}, so some bounds are looser"
+        )
         return Solution(math.inf if abs(bound) >= 1e19 else bound / _GAIN, point, nodes, limit)
 
     def _configure(self, solver: pyscipopt.Model, problem: Problem) -> None:

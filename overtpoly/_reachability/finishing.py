@@ -1,0 +1,204 @@
+"""Handing SCIP the bounds that the relaxation leaves open, the worst first, within a budget."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from overtpoly._arrays import Array
+from overtpoly._errors import DomainError
+from overtpoly._job import Job
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.simulation import simulate
+from overtpoly._milp.query import Answer, Query, pose, solve
+from overtpoly._milp.scip.encoder import ScipEncoder
+from overtpoly._milp.tapes import Values
+from overtpoly._milp.unrolling import Formulation, Unrolling
+from overtpoly._reachability.ledger import Ledger
+from overtpoly._reachability.marching import attained_from
+from overtpoly._regions.box import Box
+from overtpoly._relaxation.domains import domains
+from overtpoly._relaxation.tighten import Refinement, extremes
+from overtpoly._results.tube import Tube
+
+SOLVER_WORK = 4e7
+"""The default budget, in nodes times the nonzeros of their models."""
+
+MAX_BINARIES = 400
+"""A model stops growing past this, since no budget here would see its solves through."""
+
+_BATCH = 2  # fixed, so that the result does not depend on the executor
+_PATIENCE = 3  # batches in a row that gain nothing
+_SHARE = 1 / 24  # of the budget, for one solve
+_NODE_COST, _SOLVE_COST, _STEP_COST = 1_000, 20, 5e4  # besides nonzeros; in nodes; to encode one step
+
+
+def finished_tube(
+    refinement: Refinement, job: Job, *, work: float = SOLVER_WORK, deadline: float | None = None
+) -> Tube:
+    """The refinement's tube, with what SCIP can add to it. On Ctrl-C, with what it has added so far."""
+    loop = refinement.search.loop
+    formulation, ledger = Formulation(loop, ScipEncoder(), 2, deadline), Ledger(loop)
+    ledger.offer(slice(None), np.stack([-refinement.lower, refinement.upper]), "relaxation")
+    try:
+        finish(formulation, refinement, ledger, 0, job, work)
+    except KeyboardInterrupt:
+        formulation.interrupted(job)
+    return refinement.with_evidence(ledger.tube(formulation.tally, refinement.search.tube()))
+
+
+def finish(
+    formulation: Formulation, refinement: Refinement, ledger: Ledger, first: int, job: Job, work: float
+) -> None:
+    """Improve the ledger from step ``first``, where the refinement's loop starts. Its goal gains real runs."""
+    if not (job.interrupted or refinement.search.loop.integration == "continuous"):
+        _Finisher(formulation, refinement, ledger, first, work).run(job)
+
+
+class _Window:
+    """A model of the runs from one box, on the relaxation's domains, which grows as later steps are asked for."""
+
+    def __init__(self, formulation: Formulation, refinement: Refinement, box: Box, steps: int) -> None:
+        self._refinement = refinement
+        self.loop: ClosedLoop = replace(refinement.search.loop, initial_set=box, horizon=steps)
+        self.attained = attained_from(self.loop)
+        self._domains = domains(self.loop, box, steps)
+        self.unrolling = Unrolling(formulation, box.lower, box.upper)
+        self.quantities: list[Values] = []
+        self._growing = True
+
+    def grow(self, step: int) -> None:
+        """Encode up to ``step``, or as far as is possible and worthwhile."""
+        unrolling, n = self.unrolling, self.loop.nstates
+        while self._growing and len(self.quantities) <= step and not unrolling.formulation.expired:
+            now = len(self.quantities)
+            try:
+                if now:
+                    unrolling.advance(self._domains[now - 1].controller, self._domains[now - 1].step)
+            except (DomainError, OverflowError):
+                self._growing = False
+                return
+            unrolling.narrow(self._refinement.lower[:n, now], self._refinement.upper[:n, now])
+            if now < len(self._domains):
+                unrolling.narrow(*(side[:n] for side in self._domains[now].step))
+            self.quantities.append(unrolling.quantities())
+            self._growing = unrolling.binaries <= MAX_BINARIES
+
+    def replay(self, point: Array) -> Array:
+        """The extremes of the real run that has a solution's initial state and disturbances."""
+        loop, unrolling = self._refinement.search.loop, self.unrolling
+        start = np.clip(
+            unrolling.initial._at(point), self.loop.initial_set.lower, self.loop.initial_set.upper
+        )
+        pushes = np.tile(loop.disturbance.lower, (loop.horizon, 1))
+        for step, w in enumerate(unrolling.disturbances):
+            pushes[step] = np.clip(w._at(point), loop.disturbance.lower, loop.disturbance.upper)
+        return extremes(loop, simulate(loop, start[:, None], pushes.T[:, None]).states)
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    where: tuple[int, int, int]  # side, quantity and step
+    window: _Window
+    query: Query
+    rest: float  # a bound for the runs that start outside the window's box
+
+
+class _Finisher:
+    def __init__(
+        self, formulation: Formulation, refinement: Refinement, ledger: Ledger, first: int, work: float
+    ) -> None:
+        self._formulation, self._refinement, self._goal = formulation, refinement, refinement.goal
+        self._ledger, self._first, self._budget, self._left = ledger, first, work, work
+        self._furthest = refinement.search.loop.horizon
+        self._outer = ledger.outer[:, :, first : first + self._furthest + 1]  # a view, so it stays current
+        self._untried = np.isfinite(self._outer)
+        self._windows: dict[bytes, _Window] = {}
+
+    def run(self, job: Job) -> None:
+        idle = 0
+        while self._left > 0 and idle < _PATIENCE and not self._formulation.expired:
+            attempts: list[_Attempt] = []
+            while len(attempts) < _BATCH and self._left > 0 and (where := self._worst()):
+                attempts += filter(None, [self._attempt(where)])
+            if not attempts:
+                break
+            job.expect(len(attempts), "solves")
+            answers = job.map(solve, [attempt.query for attempt in attempts])
+            gained = [self._take(attempt, answer) for attempt, answer in zip(attempts, answers, strict=True)]
+            job.advance(len(attempts))
+            idle = 0 if any(gained) else idle + 1
+            if idle:  # later steps have larger models, which would fare no better
+                self._furthest = min(attempt.where[2] for attempt in attempts) // 2
+        if self._left <= 0 and self._worst():
+            self._formulation.tally.limits.add(
+                "the solver's budget ran out before every open bound was tried"
+            )
+
+    def _worst(self) -> tuple[int, int, int] | None:
+        gaps = self._goal.gaps(self._outer)[:, :, : self._furthest + 1]
+        gaps = np.where(
+            self._untried[:, : gaps.shape[1], : self._furthest + 1] & np.isfinite(gaps), gaps, 0.0
+        )
+        side, row, step = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
+        return (side, row, step) if gaps[side, row, step] > self._goal.tolerance else None
+
+    def _attempt(self, where: tuple[int, int, int]) -> _Attempt | None:
+        side, row, step = where
+        self._untried[where] = False
+        box, rest = self._refinement.survivors(row, step, 2 * side - 1)
+        if box is None or rest >= self._outer[where]:
+            return None
+        window = self._window(box, step)
+        if len(window.quantities) <= step:
+            self._furthest = min(self._furthest, max(len(window.quantities) - 1, 0))
+            return None
+        values = window.quantities[step]
+        if row >= len(values.lower):
+            return None
+        objective = values.expressions[row] if side else -values.expressions[row]
+        self._offer(where, max(float(objective.bounds()[1][0]), rest), "interval")
+        attained = self._goal.attained[:, row, step]
+        slack = 0.5 * self._goal.tolerance * attained.sum()
+        query = pose(
+            self._formulation.encoder,
+            window.unrolling.model,
+            objective,
+            gap=0.5 * slack,
+            target=max(attained[side] + slack, rest),
+            attained=window.attained[where],
+            deadline=self._formulation.deadline,
+        )
+        if query is None:
+            return None
+        nodes = max(int(_SHARE * self._budget / (query.problem.matrix.nnz + _NODE_COST)), 1)
+        return _Attempt(where, window, replace(query, problem=replace(query.problem, max_nodes=nodes)), rest)
+
+    def _window(self, box: Box, step: int) -> _Window:
+        key = box.lower.tobytes() + box.upper.tobytes()
+        if key not in self._windows:
+            self._windows[key] = _Window(self._formulation, self._refinement, box, self._furthest)
+            self._left -= 0.25 * _STEP_COST * self._furthest
+        window = self._windows[key]
+        before = len(window.quantities)
+        window.grow(step)
+        self._left -= _STEP_COST * (len(window.quantities) - before)
+        return window
+
+    def _take(self, attempt: _Attempt, answer: Answer) -> bool:
+        """Record an answer, and say whether it closed a fair part of the gap."""
+        answer.add_to(self._formulation.tally)
+        self._left -= (answer.nodes + _SOLVE_COST) * (attempt.query.problem.matrix.nnz + _NODE_COST)
+        where = attempt.where
+        before = self._outer[where] - self._goal.attained[where]
+        if answer.point is not None:
+            self._goal.absorb(attempt.window.loop, attempt.window.replay(answer.point))
+        self._offer(where, max(answer.bound, attempt.rest), "milp")
+        return bool(self._outer[where] - self._goal.attained[where] < 0.8 * before)
+
+    def _offer(self, where: tuple[int, int, int], bound: float, proof: str) -> None:
+        side, row, step = where
+        bounds = np.full((2, row + 1), np.inf)
+        bounds[side, row] = max(bound, self._goal.attained[where])  # no true bound is below a real run
+        self._ledger.offer(self._first + step, bounds, proof)
