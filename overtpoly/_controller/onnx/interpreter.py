@@ -10,6 +10,7 @@ from onnx import ModelProto, NodeProto, TensorProto, shape_inference
 
 from overtpoly._controller.network import NetworkBuilder, located
 from overtpoly._controller.onnx import arithmetic, layers, shapes
+from overtpoly._controller.onnx.idioms import is_softplus
 from overtpoly._controller.onnx.operation import Operation, Tensor, Variable
 from overtpoly._controller.onnx.stored import Store
 from overtpoly._errors import InputError, OvertPolyError, UnsupportedError
@@ -50,6 +51,7 @@ class Interpreter:
         self._model, self._store, self._source = model, store, source
         self._builder = NetworkBuilder(math.prod(shape))
         self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
+        self._producers = {name: node for node in model.graph.node for name in node.output}
         self._opset = next((entry.version for entry in model.opset_import if entry.domain in _STANDARD), 1)
         # An unsupported node fails only those that use its values: others may want no more than its shape.
         self._failures: dict[str, UnsupportedError] = {}
@@ -73,6 +75,9 @@ class Interpreter:
         name = operator_name(node)
         if name not in OPERATORS:
             raise refusal(node)
+        if is_softplus(node, self._producers, self._value):
+            self.values.update(dict.fromkeys(node.output, self._value(node.input[2])))
+            return
         read = self._outline if name in ("Shape", "Size") else self._value
         if failed := [key for key in node.input if key in self._failures]:
             read(failed[0])

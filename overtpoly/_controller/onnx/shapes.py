@@ -138,16 +138,35 @@ def _features(op: Operation) -> Tensor:
     return moved(_take(op, op.operand(0), op.constant(1).ravel(), -1), np.atleast_2d)
 
 
-def _scatter(op: Operation) -> Tensor:
+def _scatter(op: Operation, index: tuple[np.ndarray, ...]) -> Tensor:
     op.require("reduction", "none")
 
     def scatter(arrays: list[np.ndarray]) -> np.ndarray:
         result = arrays[0].copy()
-        result[tuple(np.moveaxis(op.constant(1), -1, 0))] = arrays[1]
+        result[index] = arrays[1]
         return result
 
     op.builder.reserve(*op.operand(0).shape)
     return op.together([op.operand(0), op.operand(2)], scatter)
+
+
+def _scatter_elements(op: Operation) -> Tensor:
+    index = list(np.indices(op.constant(1).shape, sparse=True))
+    index[op.attribute("axis", 0)] = op.constant(1)
+    return _scatter(op, tuple(index))
+
+
+def _pad(op: Operation) -> Tensor:
+    op.require("mode", "constant")
+    tensor, fill = op.operand(0), op.constant(2, op.attribute("value", 0))
+    widths = np.zeros((tensor.ndim, 2), dtype=np.intp)
+    widths[op.integers("axes", 3, range(tensor.ndim))] = np.reshape(op.integers("pads", 1), (2, -1)).T
+    if (widths < 0).any():
+        raise UnsupportedError("Negative pads are not supported. Use Slice.")
+    op.builder.reserve(*(widths.sum(axis=1) + tensor.shape))
+    return op.together(
+        [tensor, np.asarray(fill)], lambda arrays: np.pad(arrays[0], widths, constant_values=arrays[1].item())
+    )
 
 
 def _where(op: Operation) -> Tensor:
@@ -166,9 +185,11 @@ OPERATORS: dict[str, Operator] = {
     "Flatten": _flatten,
     "Gather": lambda op: _take(op, op.operand(0), op.constant(1), op.attribute("axis", 0)),
     "Identity": lambda op: op.operand(0),
+    "Pad": _pad,
     "Range": _range,
     "Reshape": _reshape,
-    "ScatterND": _scatter,
+    "ScatterElements": _scatter_elements,
+    "ScatterND": lambda op: _scatter(op, tuple(np.moveaxis(op.constant(1), -1, 0))),
     "Shape": _shape,
     "Size": lambda op: np.array(math.prod(op.operand(0).shape)),
     "Slice": _slice,
