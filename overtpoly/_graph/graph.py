@@ -151,6 +151,17 @@ class Graph:
         return frozenset(node for node in self.nodes if needed[node.block].any()) | set(self.restricted)
 
     @cached_property
+    def buried(self) -> frozenset[Node]:
+        """The piecewise-linear nodes that have at least two layers of functions after them."""
+        depth, found = np.zeros(self.size, dtype=np.intp), set()
+        for node in reversed(self.nodes):
+            after = depth[node.block].max()
+            if isinstance(node, Elementwise) and node.function.slopes and after >= 2:
+                found.add(node)
+            depth[node.sources] = np.maximum(depth[node.sources], after + isinstance(node, Elementwise))
+        return frozenset(found)
+
+    @cached_property
     def longest_sum(self) -> int:
         """A bound on the terms in any one sum of a forward pass, plus those of a backward pass."""
         return len(self.nodes) + max((len(node.sources) + node.size for node in self.nodes), default=0)

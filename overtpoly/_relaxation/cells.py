@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,17 +17,18 @@ class Cells:
     lower: Array
     upper: Array
     level: Indices  # of effort, as a sweep takes it
+    until: Indices  # the last step that they stand for; a larger cell's bounds serve for the later ones
     merit: Array  # (n, cells): the gain from halving each side; all zero to raise the level instead
 
     def __len__(self) -> int:
         return len(self.level)
 
     def __getitem__(self, which: Mask | Indices | slice) -> Cells:
-        return Cells(self.lower[:, which], self.upper[:, which], self.level[which], self.merit[:, which])
+        return Cells(*(field[..., which] for field in vars(self).values()))
 
     @classmethod
     def joined(cls, parts: Sequence[Cells]) -> Cells:
-        fields = zip(*((p.lower, p.upper, p.level, p.merit) for p in parts), strict=True)
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*(np.concatenate(field, axis=-1) for field in fields))
 
     def refined(self, bisections: int) -> Cells:
@@ -36,13 +37,13 @@ class Cells:
         cells, deeper = self[splitting], self[~splitting]
         for _ in range(bisections):
             cells = cells._bisected()
-        return Cells.joined([cells, Cells(deeper.lower, deeper.upper, deeper.level + 1, deeper.merit)])
+        return Cells.joined([cells, replace(deeper, level=deeper.level + 1)])
 
     def _bisected(self) -> Cells:
         side, each = np.argmax(self.merit, axis=0), np.arange(len(self))
         low, high = self.lower[side, each], self.upper[side, each]
         cut = np.clip(0.5 * low + 0.5 * high, low, high)
-        lower, upper, merit = (np.repeat(a, 2, axis=1) for a in (self.lower, self.upper, self.merit))
-        upper[side, 2 * each] = lower[side, 2 * each + 1] = cut
-        merit[np.repeat(side, 2), np.arange(2 * len(self))] /= 2
-        return Cells(lower, upper, np.repeat(self.level, 2), merit)
+        halves = Cells(*(np.repeat(field, 2, axis=-1) for field in vars(self).values()))
+        halves.upper[side, 2 * each] = halves.lower[side, 2 * each + 1] = cut
+        halves.merit[np.repeat(side, 2), np.arange(len(halves))] /= 2
+        return halves

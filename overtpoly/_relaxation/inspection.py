@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from overtpoly._arrays import TINY, Array, Mask
+from overtpoly._arrays import TINY, Array, Indices, Mask
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._relaxation.cells import Cells
 from overtpoly._relaxation.record import Objectives, Record
 from overtpoly._relaxation.sweep import sweep
+
+ABSENT = np.inf
+"""Fills the shape of a cell at the steps that it does not stand for."""
 
 _HIGHEST_LEVEL = 3
 
@@ -26,6 +29,7 @@ class Finding:
     urgency: Array  # positive for a cell that does not meet the goal; the greatest is refined first
     objectives: Objectives  # the bound that most needs to improve
     deficit: Array  # by how much
+    until: Indices  # the last step whose bounds are not good enough
     evidence: Any  # what real runs showed; it is passed to Goal.absorb
 
 
@@ -87,7 +91,14 @@ def inspect(task: Task) -> Outcome:
     loop, cells = task.loop, task.cells
     level = int(cells.level.max())
     run = partial(
-        sweep, loop, cells.lower, cells.upper, level=level, scale=task.scale, deadline=task.deadline
+        sweep,
+        loop,
+        cells.lower,
+        cells.upper,
+        level=level,
+        until=cells.until,
+        scale=task.scale,
+        deadline=task.deadline,
     )
     with np.errstate(all="ignore"):
         record, finding = task.goal.examine(loop, len(cells), run)
@@ -97,27 +108,38 @@ def inspect(task: Task) -> Outcome:
         merit, stuck = np.zeros_like(cells.lower), np.zeros(len(cells), dtype=bool)
         if pending.any():
             merit, stuck = _plan(task, record, objectives, finding.deficit, lost | diverged, level)
-    cells = replace(cells, merit=merit, level=np.full(len(cells), level))
+    until = np.where(lost, cells.until, finding.until)
+    planned = replace(cells, merit=merit, level=np.full(len(cells), level), until=until)
 
-    def groups(*masks: Mask) -> list[Group]:
-        return [
-            _group(record, cells, mask, finding.urgency, task.keep_shapes) for mask in masks if mask.any()
-        ]
+    def group(mask: Mask, after: Indices, upto: Indices, urgency: Array) -> list[Group]:
+        """The cells in ``mask``, standing for the steps later than ``after`` and no later than ``upto``."""
+        if not mask.any():
+            return []
+        steps = np.arange(loop.horizon + 1)[:, None]
+        covered = (steps > after[mask]) & (steps <= upto[mask])
+        shapes = (
+            np.where(covered[..., None, None], record.shapes[:, mask], ABSENT) if task.keep_shapes else None
+        )
+        fault = record.fault if record.faulty[mask].any() else None
+        return [Group(planned[mask], _hull(record, mask, covered), shapes, float(urgency[mask].max()), fault)]
 
+    start, calm, going = np.full(len(cells), -1), np.zeros(len(cells)), pending & ~stuck
+    closed = group(
+        ~pending | (going & (until < cells.until)), np.where(going, until, start), cells.until, calm
+    )
+    closed += group(pending & stuck, start, cells.until, finding.urgency)
+    waiting = group(going, start, until, finding.urgency)
     # A batch costs as much as some cells more than it has, in calls to NumPy.
     work = record.work * (1 + 16 / len(cells))
     edgy = int(np.count_nonzero(record.faulty & ~diverged))
-    closed, waiting = groups(~pending, pending & stuck), groups(pending & ~stuck)
     return Outcome(closed, waiting, finding.evidence, work, int(lost.sum()), edgy, record.late)
 
 
-def _group(record: Record, cells: Cells, mask: Mask, urgency: Array, keep_shapes: bool) -> Group:
+def _hull(record: Record, cells: Mask, covered: Mask) -> Array:
+    covered = np.concatenate([covered, covered[1 : 1 + record.between_lower.shape[1]]])
     sides = (record.lower, record.between_lower), (record.upper, record.between_upper)
-    lower, upper = (np.concatenate([part[:, :, mask] for part in side], axis=1) for side in sides)
-    hull = np.stack([-lower.min(axis=2), upper.max(axis=2)])
-    shapes = record.shapes[:, mask] if keep_shapes else None
-    fault = record.fault if record.faulty[mask].any() else None
-    return Group(cells[mask], hull, shapes, float(urgency[mask].max(initial=0.0)), fault)
+    lower, upper = (np.concatenate([part[:, :, cells] for part in side], axis=1) for side in sides)
+    return np.stack([-lower, upper]).max(axis=3, where=covered, initial=-np.inf)
 
 
 def _before_divergence(record: Record, objectives: Objectives, scale: Array) -> tuple[Objectives, Mask]:
@@ -138,7 +160,7 @@ def _before_divergence(record: Record, objectives: Objectives, scale: Array) -> 
 
 def _plan(
     task: Task, record: Record, objectives: Objectives, deficit: Array, wild: Mask, level: int
-) -> tuple[Array, Mask]:
+) -> tuple[Array, Indices, Mask]:
     """The merit of halving each side, and which cells neither that nor a higher level can help."""
     cells, whole = task.cells, task.loop.initial_set
     width = cells.upper - cells.lower

@@ -22,6 +22,9 @@ from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
 from overtpoly._graph.intervals import bound_node, domain_fault
 
 
+_MOST_PROMOTED = 24
+
+
 @dataclass(frozen=True)
 class Domain:
     """For each cell, the points ``centre + sum(e * generators) ± slack`` that lie in ``[lower, upper]``.
@@ -71,8 +74,10 @@ class Tape:
     def __init__(self, graph: Graph, domain: Domain, intervals: bool) -> None:
         self._graph, self._axes, self._intervals = graph, domain.axes, intervals
         count, inputs, cells = domain.generators.shape
-        self._rounding = (graph.longest_sum + count + WEIGHT_ULPS + 8) * EPS
-        self._forms = np.empty((1 + count, graph.size, cells))  # the centre, then the generators
+        spare = min(_MOST_PROMOTED, sum(node.size for node in graph.buried))
+        self._rounding = (graph.longest_sum + count + spare + WEIGHT_ULPS + 8) * EPS
+        self._storage = np.empty((1 + count + spare, graph.size, cells))
+        self._forms = self._storage[: 1 + count]  # the centre, then the generators
         self._loose = np.empty((2, graph.size, cells))
         self._slack, self._size = self._loose  # what the generators leave of |dev|; and |centre| + |dev|
         self._spread, self._error = np.empty((2, graph.size, cells))  # |dev| <= spread
@@ -158,8 +163,24 @@ class Tape:
         slack, size = np.multiply(self._loose[:, reads], steepness, out=self._loose[:, block])
         size += np.abs(offset) + gap + TINY / EPS
         error = np.add(gap, self._rounding * size, out=self._error[block])
-        slack += error
         np.add(steepness * self._spread[reads], error, out=self._spread[block])
+        slack += error - self._promoted(node, gap) if node in self._graph.buried else error
+
+    def _promoted(self, node: Elementwise, gap: Array) -> Array:
+        """Give generators of their own to the few large gaps at kinks, which slack would inflate layer by layer.
+
+        Returns the gaps that no longer need slack.
+        """
+        large = gap > 0.05 * gap.max(axis=0)
+        rank = np.cumsum(large, axis=0)
+        before = len(self._forms)
+        count = min(int(rank[-1].max()), len(self._storage) - before, _MOST_PROMOTED // 2)
+        large &= rank <= count
+        self._forms = self._storage[: before + count]
+        self._forms[before:, : node.block.stop] = 0.0
+        entries, cells = np.nonzero(large)
+        self._forms[before - 1 + rank[entries, cells], node.start + entries, cells] = gap[entries, cells]
+        return gap * large
 
     def _product(self, node: Node) -> None:
         # For any p and q: a b = q a + p b - p q + (a - p) (b - q).

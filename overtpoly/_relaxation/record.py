@@ -103,6 +103,9 @@ class Record:
         self.lost[cells] = step
         self.between_lower[:, step - 1 :, cells], self.between_upper[:, step - 1 :, cells] = -np.inf, np.inf
 
+    def retire(self, step: int, cells: Indices) -> None:
+        self.lower[:, step + 1 :, cells], self.upper[:, step + 1 :, cells] = np.inf, -np.inf
+
     def sensitivity(self, objectives: Objectives) -> Sensitivity:
         """One backward pass through the linearized steps."""
         n, count = self.loop.nstates, len(objectives.cell)

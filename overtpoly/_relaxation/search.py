@@ -1,6 +1,6 @@
 """Branch and bound over the initial set, within a budget.
 
-At every moment the groups partition the initial set, so the union of their hulls is a sound tube. A round
+At every moment the groups cover the initial set at each step, so the union of their hulls is a sound tube. A round
 replaces some groups by their refinements only once it is complete. Rounds and batches do not depend on the
 executor, so neither does the result.
 """
@@ -20,7 +20,7 @@ from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs
 from overtpoly._relaxation.cells import Cells
-from overtpoly._relaxation.inspection import Goal, Group, Outcome, Task, inspect
+from overtpoly._relaxation.inspection import ABSENT, Goal, Group, Outcome, Task, inspect
 from overtpoly._relaxation.sweep import sweep
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
@@ -72,7 +72,9 @@ class Search:
         periods = loop.horizon * (loop.integration == "continuous")
         unknown = np.full((2, loop._monitor.graph.noutputs, loop.horizon + 1 + periods), np.inf)
         unknown[0, :n, 0], unknown[1, :n, 0] = -box.lower, box.upper
-        whole = Cells(box.lower[:, None], box.upper[:, None], np.array([-1]), np.zeros((n, 1)))
+        whole = Cells(
+            box.lower[:, None], box.upper[:, None], np.array([-1]), np.array([loop.horizon]), np.zeros((n, 1))
+        )
         self._state = _Partition(
             -np.inf + np.zeros_like(unknown), (Group(whole, unknown, None, math.inf, None),)
         )
@@ -146,7 +148,7 @@ class Search:
         cells = Cells.joined([group.cells for group in parents])
         bisections = max(1, int(math.log2(max(min(_SMALL_ROUND, room) / len(cells), 1))))
         cells = cells.refined(bisections)
-        cells = cells[np.argsort(cells.level, kind="stable")]
+        cells = cells[np.lexsort((cells.until, cells.level))]
         batches = np.array_split(np.arange(len(cells)), -(-len(cells) // size))
         deadline, drawing = self._budget.deadline, state.shapes is not None
         tasks = (
@@ -266,6 +268,15 @@ def _as_zonotopes(picture: tuple[Array, ...]) -> Array | None:
     for part in picture:
         padding = np.zeros((*part.shape[:3], widest - part.shape[3]))
         parts.append(
-            np.concatenate([part[..., :-1], padding, part[..., -1:] * np.eye(part.shape[2])], axis=3)
+            np.concatenate(
+                [part[..., :-1], padding, np.where(np.eye(part.shape[2]), part[..., -1:], 0.0)], axis=3
+            )
         )
-    return np.concatenate(parts, axis=1).transpose(1, 0, 2, 3)
+    shapes = np.concatenate(parts, axis=1)
+    # Move each step's own shapes to the front, and fill the rest by repeating them.
+    absent = shapes[:, :, 0, 0] == ABSENT
+    counts = np.count_nonzero(~absent, axis=1)[:, None]
+    order = np.take_along_axis(
+        np.argsort(absent, axis=1, kind="stable"), np.arange(counts.max()) % counts, axis=1
+    )
+    return shapes[np.arange(len(shapes))[:, None], order].transpose(1, 0, 2, 3)

@@ -28,6 +28,7 @@ def sweep(
     upper: Array,
     *,
     level: int = 0,
+    until: Indices | None = None,
     disturbances: Array | None = None,
     observer: Observer | None = None,
     scale: Array | None = None,
@@ -35,13 +36,16 @@ def sweep(
 ) -> Record:
     """Bound every run from each of the boxes ``(n, cells)``.
 
-    A higher ``level`` keeps more generators and integrates more finely. ``disturbances``, ``(n, cells,
+    A higher ``level`` keeps more generators and integrates more finely. Each cell is followed to its step in ``until``, and has empty
+    bounds after it. ``disturbances``, ``(n, cells,
     horizon)``, fixes them instead of letting them range over their box. In continuous time a cell is given up
     once its errors dwarf ``scale``, the size of each state. At the ``deadline`` all cells are.
     """
     with np.errstate(all="ignore"):
         batch = Batch(loop, lower, upper, level, disturbances, observer, scale, deadline)
         for step in range(loop.horizon):
+            if until is not None:
+                batch.retire(step, until)
             if not batch.advance(step):
                 break
     return batch.record
@@ -63,7 +67,7 @@ class Batch:
     ) -> None:
         self._loop, self._disturbances, self._observer = loop, disturbances, observer
         self._scale, self._deadline = scale, deadline
-        self._order = (24 + 8 * loop.nstates) << level
+        self._order = (64 + 24 * loop.nstates) << level
         self._flow = (
             Flow(loop, level, disturbed=disturbances is None) if loop.integration == "continuous" else None
         )
@@ -91,6 +95,13 @@ class Batch:
             self.record.keep_period(step, self._cells, self._transition, self._blame)
             self._observe(step + 1)
         return len(self._cells) > 0
+
+    def retire(self, step: int, until: Indices) -> None:
+        """Stop following the cells that are wanted no further than ``step``."""
+        wanted = until[self._cells] > step
+        if not wanted.all():
+            self.record.retire(step, self._cells[~wanted])
+            self._keep(wanted)
 
     def _jump(self, step: int) -> None:
         loop = self._loop
@@ -189,11 +200,14 @@ class Batch:
         if not alive.all():
             self.record.keep_fault(self._cells, fault)
             self.record.lose(step, self._cells[~alive])
-            self.sets, self._cells = self.sets.select(alive), self._cells[alive]
             self._transition, self._blame = self._transition[alive], self._blame[alive]
-            if self._flow:
-                self._flow.select(alive)
+            self._keep(alive)
         return len(self._cells) > 0
+
+    def _keep(self, cells: Mask) -> None:
+        self.sets, self._cells = self.sets.select(cells), self._cells[cells]
+        if self._flow:
+            self._flow.select(cells)
 
 
 def _shifted(line: Linearization, shift: Array, radius: Array) -> Linearization:

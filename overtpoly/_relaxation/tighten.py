@@ -59,11 +59,13 @@ class Closeness(Goal):
         by_step = np.minimum(gaps, 1.0).transpose(3, 2, 1, 0)
         cell = np.arange(count)
         step, row, side = np.unravel_index(by_step.reshape(count, -1).argmax(axis=1), by_step.shape[1:])
-        worst = gaps.max(axis=(0, 1, 2))
+        worst = gaps.max(axis=(0, 1))
+        until = loop.horizon - np.argmax(worst[::-1] > self.tolerance, axis=0)
+        worst = worst.max(axis=0)
         beyond = top[side, row, step, cell] - attained[side, row, step]
         deficit = beyond * (1 - self.tolerance / gaps[side, row, step, cell])
         urgency = np.where(worst > self.tolerance, worst, 0.0)
-        return record, Finding(urgency, Objectives(cell, step, row, 2.0 * side - 1), deficit, attained)
+        return record, Finding(urgency, Objectives(cell, step, row, 2.0 * side - 1), deficit, until, attained)
 
     def _witnessed(self, loop: ClosedLoop, record: Record, top: Array) -> Array:
         """The attained values, after running the most promising corner for each bound that is still far."""

@@ -59,7 +59,7 @@ class Zonotopes:
         """
         part = slice(rows)
         generators, slack = self.generators[:, part, : self.axes].T, self.slack[part]
-        if whole:
+        if whole or (deep and len(self.generators) <= 2):
             generators, slack = self.generators[:, part].T, np.zeros_like(slack)
         elif deep:
             generators = np.concatenate([generators, np.eye(len(slack))[:, :, None] * slack])

@@ -58,7 +58,10 @@ class Decision(Goal):
             cell, np.where(undecided, step, -1).astype(np.intp), row.astype(np.intp), sign
         )
         urgency = np.where(undecided, np.maximum(-score, TINY), 0.0)
-        return record, Finding(urgency, objectives, -score, _witnesses(loop, record, objectives, urgency))
+        until = np.full(count, loop.horizon)
+        return record, Finding(
+            urgency, objectives, -score, until, _witnesses(loop, record, objectives, urgency)
+        )
 
 
 def _weakest(claim: Claim, record: Record) -> tuple[Array, Indices, Indices, Indices]:
