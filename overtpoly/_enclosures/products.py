@@ -22,7 +22,7 @@ def multiply(f: Band, g: Band, rule: str) -> Band:
     # With weights w, f = w · y and g = w · z for some y between f.lower and f.upper (the same fraction of the
     # way at each vertex), and z likewise. So f g = w · (y z) - cov(y, z), and by Grüss's inequality
     # |cov(y, z)| <= spread(y) spread(z) / 4.
-    covariance = cell_corners(_spread(f) * _spread(g) * (0.25 + EPS) + TINY)
+    covariance = cell_corners(_spread(f) * _spread(g) * 0.25 + TINY)
     return Band(_below(f, g, least, low, covariance), -_below(-f, g, -most, -high, covariance), least, most)
 
 
@@ -34,7 +34,7 @@ def _below(f: Band, g: Band, least: Array, at_vertices: Array, covariance: Array
         cell_corners(least),
         _plane(cell_corners(f.least), cell_corners(g.least), *factors),
         _plane(cell_corners(f.most), cell_corners(g.most), *factors),
-        target - covariance - 2 * EPS * (np.abs(target) + covariance),
+        target - covariance - 3 * EPS * (np.abs(target) + covariance),
     )
     best, smallest = candidates[0], np.array(np.inf)
     for candidate in candidates:

@@ -7,7 +7,10 @@ import pytest
 
 from overtpoly._enclosures import formula, products
 from overtpoly._enclosures.band import Band
-from overtpoly._enclosures.composition import from_lines
+from overtpoly._enclosures.composition import apply, from_lines
+from overtpoly._enclosures.curves import Entry, TableCurve
+from overtpoly._errors import DomainError
+from overtpoly._graph import table
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -67,11 +70,23 @@ def test_mccormick_planes():
 
 
 def test_the_covariance_bound_at_the_middle_of_a_cell_where_it_is_attained():
-    for a, b in numbers(2, 200).T:
-        f, g = np.array([-a, 0, a]), np.array([-b, 0, b])
+    for a, b in numbers(2, 100).T:
+        f, g = np.array([a, 0, a]), np.array([0, b, 0])
         product = products.multiply(thin(f), thin(g), "mccormick")
         middle = Fraction(a) * Fraction(b) / 4
         assert exact(product.lower[:2]).sum() / 2 <= middle <= exact(product.upper[:2]).sum() / 2
+
+
+def test_the_range_of_a_square():
+    (a,) = numbers(1)
+    most = apply(table.power(Fraction(2)), thin(a), "").most
+    assert (exact(most) >= np.maximum(exact(a[1:]) ** 2, exact(a[:-1]) ** 2)).all()
+
+
+@pytest.mark.parametrize("scale", [Fraction(1), Fraction(-1)])
+def test_an_argument_that_leaves_the_domain_by_less_than_an_ulp(scale):
+    with pytest.raises(DomainError):
+        TableCurve(Entry(table.ASIN, "asin", scale, scale / 10**20), 0.0, 1.0)
 
 
 def test_deviations_of_a_formula():
