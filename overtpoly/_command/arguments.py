@@ -20,7 +20,6 @@ STANDARD_OUTPUT = "-"
 
 _STRATEGIES_OF = {
     "--tolerance": ("adaptive",),
-    "--time-limit": ("adaptive",),
     "--max-cells": ("adaptive",),
     "--window": ("hybrid",),
     "--no-relaxation": ("hybrid", "concrete", "symbolic"),
@@ -82,7 +81,7 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
     add("--strategy", choices=("adaptive", "concrete", "symbolic", "hybrid"), help="default: adaptive")
     add("--tolerance", type=float, metavar="SHARE", help="adaptive: the gap to aim for (default 0.01)")
-    add("--time-limit", type=float, metavar="SECONDS", help="adaptive: stop refining after this long")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, with looser bounds")
     add("--max-cells", type=_count, metavar="N", help="adaptive: stop refining after this many cells")
     add("--window", type=_lengths, metavar="STEPS", help="hybrid: window length, or lengths as 5,10,5")
     add("--no-relaxation", action="store_true", default=None, help="MILP strategies: use the solver alone")

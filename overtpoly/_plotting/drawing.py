@@ -12,6 +12,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
@@ -31,6 +32,7 @@ _LITERAL: dict[str, Any] = {
 }  # a dollar sign in a name is not mathematics
 _SERIES = "overtpoly-series"
 _MOST_RUNS = 200
+_SMALL = 0.012  # of the view
 _NEAR = 2  # the view takes in a region that is within this many of its widths
 
 
@@ -112,7 +114,7 @@ class _Panel:
         if scene.bounds:
             (self._band if self.plane[0] is None else self._sets)(*scene.bounds, label or "reachable set")
             if scene.runs:
-                self._paths(scene.runs, color="0.15", alpha=0.5, linewidth=0.5, label="simulated runs")
+                self._paths(scene.runs, color="0.15", alpha=0.3, linewidth=0.5, label="simulated runs")
         elif scene.runs:
             width = 1.5 if scene.runs.states.shape[1] == 1 else 0.7
             self._paths(scene.runs, color=self.color, linewidth=width, label=label, gid=_SERIES)
@@ -151,6 +153,22 @@ class _Panel:
         bounded = np.isfinite([*lower[rows], *upper[rows]]).all(axis=0)
         self._fill(shapely.union_all(sets[~bounded]), self.color, 0.08, linewidth=0, label="not bounded")
         self._fill(sets[bounded], self.color, 0.35, label=label, gid=_SERIES)
+        # A set too small to make out would vanish under the runs, so a dot marks it.
+        corners = shapely.bounds(sets)
+        small = (corners[:, 2:] - corners[:, :2] < [_SMALL * span.width for span in self.spans]).all(axis=1)
+        if small.any():
+            centres = (corners[small, :2] + corners[small, 2:]) / 2
+            self.ax.add_artist(
+                Line2D(
+                    centres[:, 0],
+                    centres[:, 1],
+                    color=self.color,
+                    linestyle="",
+                    marker=".",
+                    markersize=5,
+                    zorder=2.1,
+                )
+            )
         self._fill(sets[0], "0.1", 0.25, zorder=2.2, label="initial set")
 
     def _between(self, lower: Array, upper: Array) -> None:
@@ -173,15 +191,17 @@ class _Panel:
 
         first, last = requirement._span(len(scene.time) - 1)
         notes = [] if read <= set(self.plane) or kind == "always" else ["projected"]
+        shade = 0.1
         if self.plane[0] is None:
             room = 0.008 * self.spans[0].width * (first == last)  # one instant would be too thin to see
             field = shapely.box(scene.time[first] - room, bottom, scene.time[last] + room, top)
         elif last - first < len(scene.time) - 1:
             notes.append(f"step {first}" if first == last else f"steps {first} to {last}")
+            shade = 0.03  # the tube may rightly lie there at other steps
         name = {"always": "outside the safe set", "never": "avoid", "eventually": "goal"}[kind]
         label = f"{name} ({', '.join(notes)})" if notes else name
         if kind == "always":
-            self._fill(field - shape, _VERMILION, 0.1, linestyle="--", zorder=0.6, label=label)
+            self._fill(field - shape, _VERMILION, shade, linestyle="--", zorder=0.6, label=label)
         else:
             color = _GREEN if kind == "eventually" else _VERMILION
             self._fill(field & shape, color, 0.25, zorder=0.7, label=label)

@@ -12,7 +12,7 @@ from sympy.logic.boolalg import Boolean, BooleanAtom
 
 from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
-from overtpoly._graph.expressions import call_symbolically, real_symbols, translate
+from overtpoly._graph.expressions import call_symbolically, real_symbols, shortened, translate
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
 from overtpoly._regions.region import Region
 
@@ -83,7 +83,7 @@ class Inequality(Region):
         return _convert(self._relation(quantities.labels), quantities)
 
     def _text(self, labels: Sequence[str]) -> str:
-        return sp.sstr(self._relation(labels), full_prec=False)
+        return shortened(self._relation(labels), 500)
 
 
 @dataclass(frozen=True)

@@ -250,11 +250,12 @@ class Tube:
 
     def _summary(self) -> Summary:
         lost = np.flatnonzero(~(np.isfinite(self.lower) & np.isfinite(self.upper)).all(axis=0))
+        gap = np.inf if self.gap is None else self.gap
         facts = [
             *self._scope(),
             ("unbounded", f"some bounds are infinite, first at step {lost[0]}" if len(lost) else ""),
             ("volume", f"{self[-1].volume:.4g} at the last step"),
-            ("gap", "" if self.gap is None else f"within {100 * self.gap:.3g}% of the width of real runs"),
+            ("gap", f"{100 * gap:.3g}% of the width that real runs attain" if gap < np.inf else ""),
             *self._effort(),
         ]
         shown = int(lost[0]) - 1 if len(lost) and lost[0] > 1 else len(self) - 1

@@ -36,10 +36,15 @@ def statespace_attributes(plant: Any) -> dict[str, Any]:
     def observation(self: Any, x: Sequence[Any]) -> list[Any]:
         return _product(C, x)
 
-    attributes = {"states": tuple(plant.state_labels), "inputs": tuple(plant.input_labels)}
+    attributes = {
+        "__module__": __name__,  # or the class would pass for a part of the module that calls type()
+        "states": tuple(plant.state_labels),
+        "inputs": tuple(plant.input_labels),
+        "observation": observation,
+    }
     if plant.isdtime(strict=True):  # dt is True when the period is not given, and then a step counts as 1
-        return {**attributes, "observation": observation, "update": advance, "dt": float(plant.dt)}
-    return {**attributes, "observation": observation, "derivative": advance, "integration": "continuous"}
+        return {**attributes, "update": advance, "dt": float(plant.dt)}
+    return {**attributes, "derivative": advance, "integration": "continuous"}
 
 
 def closed_loop_iosystem(loop: ClosedLoop, advance: Callable[[Array, Array], Array], name: str) -> Any:

@@ -58,6 +58,7 @@ def test_ctrl_c_ends_the_wait_and_cancels_the_rest():
         started.append(number)
         release.wait(30)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts out ignoring it
     with ThreadPoolExecutor(1) as pool:
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
         with pytest.raises(KeyboardInterrupt):

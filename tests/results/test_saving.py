@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy as sp
 from matplotlib.figure import Figure
 
 import overtpoly as op
@@ -51,6 +52,22 @@ def test_a_loaded_result_is_whole(result, tmp_path):
     loaded.save(tmp_path / "again.npz")
     with np.load(tmp_path / "again.npz", allow_pickle=False) as file:
         assert all(file[name].dtype.kind in "fU" for name in file)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda x: ~((x[0] > 1) & sp.Ne(x[1], 0)) | sp.Eq(x[0], x[1]),
+        lambda x: (sp.sqrt(x[0] ** 2 + 1) < 2 * x[1]) ^ (sp.atan2(x[0], 3 + x[1]) >= sp.exp(-1)),
+        lambda x: sp.Min(sp.tanh(x[0]), abs(x[1]) / 7) <= sp.asinh(x[1]) - 2.0 ** x[0],
+    ],
+)
+def test_a_saved_inequality_is_the_same_region(condition, tmp_path):
+    region, points = op.Inequality(condition), np.random.default_rng(0).uniform(-2, 2, (300, 2))
+    replace(unbounded(), _specification=op.Never(region)).save(tmp_path / "tube.npz")
+    (loaded,) = op.load(tmp_path / "tube.npz")._specification._parts
+    assert 0 < region.contains(points).mean() < 1
+    assert np.array_equal(loaded.region.contains(points), region.contains(points))
 
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
