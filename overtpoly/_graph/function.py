@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,11 @@ from overtpoly._arrays import EPS, TINY, Array, Mask
 
 def _everywhere(lower: Array, upper: Array) -> Mask:
     return lower <= upper
+
+
+def _around(lower: Array, upper: Array) -> tuple[Array, Array]:
+    centre = 0.5 * (lower + upper)
+    return centre, np.maximum(upper - centre, centre - lower) * (1 + 2 * EPS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +128,49 @@ class Rectifier(Function):
         return slope, half, half
 
 
-class Sinusoid(Function):
+class Square(Function):
+    """``x**2``, which is ``m**2 + 2 m (x - m) + (x - m)**2`` for any ``m``."""
+
+    def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        centre, radius = _around(lower, upper)
+        square, half = centre * centre, 0.5 * radius * radius
+        return 2 * centre, half - square, half + 4 * EPS * (half + square) + TINY
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Smooth(Function):
+    """A function bounded by 1 that is common enough to need a quick line on short intervals.
+
+    With ``d = x - m`` and ``|d| <= r``, Chebyshev's polynomials give ``|d**2 - r**2 / 2| <= r**2 / 2`` and
+    ``|d**3 - 3 r**2 d / 4| <= r**3 / 4``. Taylor's theorem at ``m`` bounds the rest.
+    """
+
+    taylor: Callable[[Array], tuple[Array, Array, Array, Array, Array | float]] = field(kw_only=True)
+    """The value and three derivatives at a point, and a bound on the fourth within ``short`` of it."""
+    short: float = field(kw_only=True)
+
+    def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        centre, radius = _around(lower, upper)
+        long = ~(radius <= self.short)
+        count = np.count_nonzero(long)
+        if 2 * count > long.size:
+            return self._long_line(lower, upper)
+        value, first, second, third, fourth = self.taylor(centre)
+        square = radius * radius
+        slope, bend = first + third * square / 8, second * square / 4
+        error = np.abs(bend) + (np.abs(third) + fourth * radius) * square * radius / 24
+        # Everything above is at most 2 in size, and is computed to a few ulps of that.
+        error += 4 * self.ulps * EPS * (1 + np.abs(centre))
+        offset = value + bend - slope * centre
+        if count:
+            slope[long], offset[long], error[long] = self._long_line(lower[long], upper[long])
+        return slope, offset, error
+
+    def _long_line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        return super().line(lower, upper)
+
+
+class Sinusoid(Smooth):
     """Sine or cosine. Far from zero their tangencies cannot be located, so only ``|f| <= 1`` is used."""
 
     _FAR = 1e7
@@ -133,8 +180,8 @@ class Sinusoid(Function):
         far = np.maximum(upper, -lower) > self._FAR
         return np.where(far, -1.0, low), np.where(far, 1.0, high)
 
-    def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        slope, offset, error = super().line(lower, upper)
+    def _long_line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        slope, offset, error = super()._long_line(lower, upper)
         flat = error >= 1
         return np.where(flat, 0.0, slope), np.where(flat, 0.0, offset), np.where(flat, 1.0, error)
 

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
 from overtpoly._graph.function import Function
 
 WEIGHT_ULPS = 4
@@ -75,6 +75,16 @@ class Affine(_Block):
         return np.abs(self.weight)
 
     @cached_property
+    def column(self) -> Array:
+        """The bias, shaped for a batch."""
+        return self.bias[:, None]
+
+    @cached_property
+    def least_size(self) -> Array:
+        """The size of the bias, and enough that a few ulps of it cover underflow; shaped for a batch."""
+        return np.abs(self.column) + TINY / EPS
+
+    @cached_property
     def by_sign(self) -> Array:
         """The matrix that takes the stacked ``[lower, -upper]`` of the sources to that of the result."""
         positive, negative = np.maximum(self.weight, 0), np.maximum(-self.weight, 0)
@@ -131,9 +141,22 @@ class Graph:
         return self.ninputs + sum(node.size for node in self.nodes)
 
     @cached_property
+    def weights(self) -> int:
+        """The number of entries in all its matrices."""
+        return sum(node.weight.size for node in self.nodes if isinstance(node, Affine))
+
+    @cached_property
     def restricted(self) -> tuple[Elementwise, ...]:
         """The nodes whose function is not defined everywhere."""
         return tuple(n for n in self.nodes if isinstance(n, Elementwise) and n.function.requirement)
+
+    @cached_property
+    def read(self) -> frozenset[Node]:
+        """The nodes that a later node reads."""
+        wanted = np.zeros(self.size, dtype=bool)
+        for node in self.nodes:
+            wanted[node.sources] = True
+        return frozenset(node for node in self.nodes if wanted[node.block].any())
 
     @cached_property
     def kinked(self) -> bool:
@@ -175,7 +198,7 @@ class Graph:
                 values, result = tape[node.reads], tape[node.block]
                 if isinstance(node, Affine):
                     np.matmul(node.weight, values, out=result)
-                    result += node.bias[:, None]
+                    result += node.column
                 elif isinstance(node, Elementwise):
                     result[...] = node.function.value(values)
                 else:

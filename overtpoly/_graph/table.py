@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from overtpoly._arrays import Array, Mask
-from overtpoly._graph.function import Function, Rectifier, Sinusoid
+from overtpoly._graph.function import Function, Rectifier, Sinusoid, Smooth, Square
 
 _INF = math.inf
 _TURN = 2 * math.pi
@@ -86,15 +86,35 @@ def _bell_point(height: Array) -> Array:
     return np.arcsinh(np.sqrt(1 - height) / np.sqrt(height))
 
 
+def _wave_taylor(value: Array, slope: Array) -> tuple[Array, Array, Array, Array, float]:
+    return value, slope, -value, -slope, 1.0
+
+
+def _tanh_taylor(x: Array) -> tuple[Array, Array, Array, Array, Array]:
+    # The fourth derivative is 8 y (2 - 3 y**2) times the first, and the first changes by at most exp(2 * 0.1).
+    y = np.tanh(x)
+    first = 1 - y * y
+    return y, first, -2 * y * first, first * (4 - 6 * first), 10 * first
+
+
+def _sigmoid_taylor(x: Array) -> tuple[Array, Array, Array, Array, Array]:
+    # As for tanh, since sigmoid(x) = (1 + tanh(x / 2)) / 2.
+    y = _sigmoid(x)
+    first = y - y * y
+    return y, first, first * (1 - 2 * y), first * (1 - 6 * first), 1.25 * first
+
+
 def _cone(x: Array) -> Array:
     return np.sqrt(1 - x) * np.sqrt(1 + x)
 
 
 # fmt: off
 SIN: Function = Sinusoid(
-    "sin", np.sin, lambda x, y: COS(x), _wave_tangencies(0.0), _every_pi(0.0), image=(-1, 1))
+    "sin", np.sin, lambda x, y: COS(x), _wave_tangencies(0.0), _every_pi(0.0), image=(-1, 1),
+    taylor=lambda x: _wave_taylor(np.sin(x), np.cos(x)), short=0.5)
 COS: Function = Sinusoid(
-    "cos", np.cos, lambda x, y: -SIN(x), _wave_tangencies(-math.pi / 2), _every_pi(math.pi / 2), image=(-1, 1))
+    "cos", np.cos, lambda x, y: -SIN(x), _wave_tangencies(-math.pi / 2), _every_pi(math.pi / 2),
+    image=(-1, 1), taylor=lambda x: _wave_taylor(np.cos(x), -np.sin(x)), short=0.5)
 TAN = Function(
     "tan", np.tan, lambda x, y: 1 + y**2, _tan_tangencies, _every_pi(0.0),
     defined=_between_poles, requirement="an argument that stays between two poles, and below 1e7 in size")
@@ -110,7 +130,9 @@ ATAN = Function(
     _at_zero, image=(-_QUARTER, _QUARTER))
 SINH: Function = Function("sinh", np.sinh, lambda x, y: COSH(x), _mirrored(np.arccosh), _at_zero)
 COSH: Function = Function("cosh", np.cosh, lambda x, y: SINH(x), _single(np.arcsinh), image=(1, _INF))
-TANH = Function("tanh", np.tanh, lambda x, y: 1 - y**2, _mirrored(_bell_point), _at_zero, image=(-1, 1))
+TANH = Smooth(
+    "tanh", np.tanh, lambda x, y: 1 - y**2, _mirrored(_bell_point), _at_zero, image=(-1, 1),
+    taylor=_tanh_taylor, short=0.1)
 ASINH = Function(
     "asinh", np.arcsinh, lambda x, y: (1 + x**2) ** -0.5, _mirrored(lambda s: _cone(s) / s), _at_zero)
 ACOSH = Function(
@@ -123,9 +145,9 @@ EXP = Function("exp", np.exp, lambda x, y: y, _single(np.log), image=(0, _INF))
 LOG = Function(
     "log", np.log, lambda x, y: x**-1, _single(np.reciprocal),
     defined=lambda lo, hi: lo > 0, requirement="a positive argument")
-SIGMOID = Function(
+SIGMOID = Smooth(
     "sigmoid", _sigmoid, lambda x, y: y - y**2, _mirrored(lambda s: 2 * _bell_point(4 * s)), _at_zero,
-    image=(0, 1))
+    image=(0, 1), taylor=_sigmoid_taylor, short=0.2)
 SOFTPLUS = Function(
     "softplus", lambda x: np.logaddexp(0.0, x), lambda x, y: SIGMOID(x),
     _single(lambda s: np.log(s) - np.log1p(-s)), image=(0, _INF))
@@ -156,7 +178,7 @@ def power(exponent: Fraction) -> Function:
         domain = {"defined": lambda lo, hi: lo > 0, "requirement": "a divisor that is not zero or negative"}
     elif not whole:
         domain = {"defined": lambda lo, hi: lo >= 0, "requirement": "an argument that is not negative"}
-    return Function(
+    return (Square if exponent == 2 else Function)(
         "power",
         lambda x: np.asarray(x, dtype=float) ** p,
         lambda x, y: (
@@ -232,5 +254,5 @@ def _by_name(function: Function) -> tuple[Any, ...]:
 
 
 # Entries hold lambdas, so they travel to other processes by name.
-for _kind in (Function, Rectifier, Sinusoid):
+for _kind in (Function, Rectifier, Sinusoid, Smooth, Square):
     copyreg.pickle(_kind, _by_name)

@@ -13,6 +13,7 @@ import numpy as np
 from overtpoly._arrays import TINY, Array, Indices, Mask
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._relaxation.cells import Cells
+from overtpoly._relaxation.folding import Phases
 from overtpoly._relaxation.record import Objectives, Record
 from overtpoly._relaxation.sweep import sweep
 
@@ -61,6 +62,7 @@ class Group:
     cells: Cells
     hull: Array  # (2, quantities, instants + periods): upper bounds on minus each quantity, and on each
     shapes: Array | None
+    phases: Phases
     urgency: float  # zero if the cells meet the goal
     fault: str | None  # set if some were lost to a function's domain
 
@@ -70,6 +72,7 @@ class Task:
     loop: ClosedLoop
     goal: Goal
     cells: Cells
+    phases: Phases
     scale: Array
     deadline: float | None
     keep_shapes: bool
@@ -97,6 +100,7 @@ def inspect(task: Task) -> Outcome:
         cells.upper,
         level=level,
         until=cells.until,
+        phases=task.phases,
         scale=task.scale,
         deadline=task.deadline,
     )
@@ -121,7 +125,16 @@ def inspect(task: Task) -> Outcome:
             np.where(covered[..., None, None], record.shapes[:, mask], ABSENT) if task.keep_shapes else None
         )
         fault = record.fault if record.faulty[mask].any() else None
-        return [Group(planned[mask], _hull(record, mask, covered), shapes, float(urgency[mask].max()), fault)]
+        return [
+            Group(
+                planned[mask],
+                _hull(record, mask, covered),
+                shapes,
+                record.phases,
+                float(urgency[mask].max()),
+                fault,
+            )
+        ]
 
     start, calm, going = np.full(len(cells), -1), np.zeros(len(cells)), pending & ~stuck
     closed = group(

@@ -25,6 +25,14 @@ from overtpoly._graph.intervals import bound_node, domain_fault
 _MOST_PROMOTED = 24
 
 
+@dataclass(frozen=True, eq=False)
+class Inexact(Affine):
+    """An affine node whose real weights and bias are within ``doubt`` and ``bias_doubt`` of its own."""
+
+    doubt: Array
+    bias_doubt: Array
+
+
 @dataclass(frozen=True)
 class Domain:
     """For each cell, the points ``centre + sum(e * generators) ± slack`` that lie in ``[lower, upper]``.
@@ -89,7 +97,7 @@ class Tape:
         self._measure(first)
         # Intervals know that a square is not negative, which an affine form forgets.
         self._followed = frozenset(graph.nodes) if intervals else graph.guarded
-        if self._followed or intervals:
+        if self._followed:
             self._lower, self._upper = np.full((2, graph.size, cells), [[[-np.inf]], [[np.inf]]])
             self._lower[first], self._upper[first] = domain.lower, domain.upper
         for node in graph.nodes:
@@ -145,13 +153,17 @@ class Tape:
 
     def _affine(self, node: Affine) -> None:
         block = node.block
-        np.matmul(node.weight, self._forms[:, node.reads], out=self._forms[:, block])
-        self._forms[0, block] += node.bias[:, None]
+        forms = self._forms if self._followed or node in self._graph.read else self._forms[:1]
+        np.matmul(node.weight, forms[:, node.reads], out=forms[:, block])
+        self._forms[0, block] += node.column
         slack, size = node.magnitude @ self._loose[:, node.reads]
-        size += (np.abs(node.bias) + TINY / EPS)[:, None]
+        size += node.least_size
         error = np.multiply(size, self._rounding, out=self._error[block])
+        if isinstance(node, Inexact):
+            error += node.doubt @ self._size[node.reads] + node.bias_doubt[:, None]
         np.add(slack, error, out=self._slack[block])
-        self._measure(block)
+        if forms is self._forms:
+            self._measure(block)
 
     def _elementwise(self, node: Elementwise) -> None:
         block, reads = node.block, node.reads

@@ -9,6 +9,7 @@ import numpy as np
 from overtpoly._arrays import Array, Indices
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._regions.box import Box
+from overtpoly._relaxation.folding import unknown_phases
 from overtpoly._relaxation.linearization import Fault, Linearization
 from overtpoly._relaxation.zonotopes import Zonotopes
 
@@ -61,6 +62,7 @@ class Record:
         self.fault: str | None = None
         self.faulty = np.zeros(cells, dtype=bool)
         self.fault_blame = np.zeros((n, cells))
+        self.phases = unknown_phases(loop._controller, horizon)
         self.late = False
         self.work = 0
         self._transitions = np.zeros((horizon, cells, n, n))
@@ -82,8 +84,8 @@ class Record:
             np.fmax(lower, -np.inf),
             np.fmin(upper, np.inf),
         )
-        self._gradients[step, where] = np.nan_to_num(line.jacobian)
-        self._feature_blame[step, where] = np.nan_to_num(np.dstack([line.blame, line.error.T]))
+        self._gradients[step, where] = line.jacobian
+        self._feature_blame[step, where] = np.concatenate([line.blame, line.error.T[:, :, None]], axis=2)
 
     def keep_period(self, step: int, cells: Indices, transition: Array, blame: Array) -> None:
         self._transitions[step, self._index(cells)], self._blame[step, self._index(cells)] = transition, blame
@@ -129,10 +131,20 @@ class Record:
         sides[self.axes] = blame[:, :-1].T
         return Sensitivity(*(np.nan_to_num(a) for a in (gradient[:, 0].T, entering, sides, blame[:, -1])))
 
-    def witnesses(self, objectives: Objectives) -> tuple[Array, Array]:
+    def linearized_optimum(self, objectives: Objectives, sensitivity: Sensitivity) -> Array:
+        """The value that the linearization expects of each witness."""
+        where, noise = (objectives.row, objectives.step, objectives.cell), self.loop.disturbance
+        width = (self.cell_upper - self.cell_lower)[:, objectives.cell]
+        pushes = self.loop._gain * (noise.upper - noise.lower) @ np.abs(sensitivity.disturbances).sum(axis=2)
+        spread = (np.abs(sensitivity.start) * width).sum(axis=0) + pushes
+        return np.nan_to_num(
+            0.5 * (objectives.sign * (self.lower[where] + self.upper[where]) + spread), nan=np.inf
+        )
+
+    def witnesses(self, objectives: Objectives, sensitivity: Sensitivity) -> tuple[Array, Array]:
         """The initial states and disturbances that make the linearized objectives greatest."""
         lower, upper = self.cell_lower[:, objectives.cell], self.cell_upper[:, objectives.cell]
-        return self.sensitivity(objectives).corners(lower, upper, self.loop.disturbance)
+        return sensitivity.corners(lower, upper, self.loop.disturbance)
 
     def _index(self, cells: Indices) -> Indices | slice:
         return slice(None) if len(cells) == len(self.lost) else cells

@@ -16,10 +16,12 @@ import numpy as np
 
 from overtpoly._arrays import TINY, Array
 from overtpoly._checks import real_number, whole_number
+from overtpoly._graph.graph import Graph
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs
 from overtpoly._relaxation.cells import Cells
+from overtpoly._relaxation.folding import UNSTABLE, Phases, fold, unknown_phases
 from overtpoly._relaxation.inspection import ABSENT, Goal, Group, Outcome, Task, inspect
 from overtpoly._relaxation.sweep import sweep
 from overtpoly._results.statistics import Statistics
@@ -28,7 +30,6 @@ from overtpoly._results.tube import Tube
 MAX_CELLS = 10**8
 
 _BATCHES_IN_A_ROUND = 16
-_SMALL_ROUND = 24  # fewer cells than this cost no less, so cells are bisected several times to reach it
 _MOST_SHAPE_VALUES = 2_000_000  # past this, plots use the last partition that fitted
 _MOST_EDGY_CELLS = 2_000  # a domain's edge that this many cells have not cleared is taken to be real
 
@@ -64,6 +65,7 @@ class Search:
         self.loop, self.goal, self._budget, self._job = loop, goal, budget, job
         self.cells, self.limits = 0, list[str]()
         self.spent = False  # whether a larger budget might have gone further
+        self._batch_size = _batch_size(loop, loop._controller)
         self._work, self._most_work, self._edgy, self._probed = 0.0, budget.work, 0, False
         size = np.fmax.reduce(np.abs(samples.states), axis=(1, 2))
         self._scale = size + 0.1 * size.max() + (TINY if size.any() else 1.0)
@@ -75,8 +77,9 @@ class Search:
         whole = Cells(
             box.lower[:, None], box.upper[:, None], np.array([-1]), np.array([loop.horizon]), np.zeros((n, 1))
         )
+        phases = unknown_phases(loop._controller, loop.horizon)
         self._state = _Partition(
-            -np.inf + np.zeros_like(unknown), (Group(whole, unknown, None, math.inf, None),)
+            -np.inf + np.zeros_like(unknown), (Group(whole, unknown, None, phases, math.inf, None),)
         )
 
     @property
@@ -140,19 +143,25 @@ class Search:
         return "they overflow"
 
     def _round(self) -> None:
-        state, size = self._state, _batch_size(self.loop)
+        state, size = self._state, self._batch_size
         room = self._room()
         if room is None:
             return
         parents, rest = _most_urgent(state.waiting, min(size * _BATCHES_IN_A_ROUND, room) // 2)
         cells = Cells.joined([group.cells for group in parents])
-        bisections = max(1, int(math.log2(max(min(_SMALL_ROUND, room) / len(cells), 1))))
+        # A third of a batch costs little more than one cell, so a few cells are bisected several times.
+        bisections = max(1, int(math.log2(max(min(self._batch_size // 3, room) / len(cells), 1))))
         cells = cells.refined(bisections)
         cells = cells[np.lexsort((cells.until, cells.level))]
-        batches = np.array_split(np.arange(len(cells)), -(-len(cells) // size))
+        phases = _shared_phases(parents)
+        if len(phases):
+            hardest = phases[np.argmax(np.count_nonzero(phases == UNSTABLE, axis=1))]
+            self._batch_size = _batch_size(self.loop, fold(self.loop._controller, hardest).graph)
+        batches = np.array_split(np.arange(len(cells)), -(-len(cells) // self._batch_size))
         deadline, drawing = self._budget.deadline, state.shapes is not None
         tasks = (
-            Task(self.loop, self.goal, cells[batch], self._scale, deadline, drawing) for batch in batches
+            Task(self.loop, self.goal, cells[batch], phases, self._scale, deadline, drawing)
+            for batch in batches
         )
 
         self._job.expect(len(cells), "cells")
@@ -251,10 +260,20 @@ def _most_urgent(groups: tuple[Group, ...], count: int) -> tuple[list[Group], li
     return chosen, rest
 
 
-def _batch_size(loop: ClosedLoop) -> int:
+def _shared_phases(groups: list[Group]) -> Phases:
+    """What is known of the neurons on all the groups, at the steps that each stands for."""
+    groups = sorted(groups, key=lambda group: -group.cells.until.max())
+    shared = groups[0].phases.copy()
+    for group in groups[1:]:
+        steps = slice(group.cells.until.max())
+        shared[steps][shared[steps] != group.phases[steps]] = UNSTABLE
+    return shared
+
+
+def _batch_size(loop: ClosedLoop, controller: Graph) -> int:
     """As many cells as keep a tape near the cache, and the record of a batch within about 60 MB."""
     n, quantities = loop.nstates, loop._monitor.graph.noutputs
-    tape = (loop._controller.size + loop._plant.size) * (2 * n + 6)
+    tape = (controller.size + loop._plant.size) * (2 * n + 6)
     record = (loop.horizon + 1) * quantities * (3 * n + 12)
     return max(1, min(512, max(16, 1_000_000 // tape), 8_000_000 // record))
 

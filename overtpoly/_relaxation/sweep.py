@@ -11,7 +11,8 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle, outward
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._relaxation.flow import FINEST, Flow
-from overtpoly._relaxation.linearization import Domain, Fault, Linearization, linearize
+from overtpoly._relaxation.folding import Phases, fold
+from overtpoly._relaxation.linearization import Domain, Fault, Linearization, Tape, linearize
 from overtpoly._relaxation.passage import Passage
 from overtpoly._relaxation.record import Record
 from overtpoly._relaxation.zonotopes import Zonotopes
@@ -29,6 +30,7 @@ def sweep(
     *,
     level: int = 0,
     until: Indices | None = None,
+    phases: Phases | None = None,
     disturbances: Array | None = None,
     observer: Observer | None = None,
     scale: Array | None = None,
@@ -37,12 +39,15 @@ def sweep(
     """Bound every run from each of the boxes ``(n, cells)``.
 
     A higher ``level`` keeps more generators and integrates more finely. Each cell is followed to its step in ``until``, and has empty
-    bounds after it. ``disturbances``, ``(n, cells,
+    bounds after it. ``phases`` is what is known of the controller's neurons on these cells, at each step.
+    ``disturbances``, ``(n, cells,
     horizon)``, fixes them instead of letting them range over their box. In continuous time a cell is given up
     once its errors dwarf ``scale``, the size of each state. At the ``deadline`` all cells are.
     """
     with np.errstate(all="ignore"):
         batch = Batch(loop, lower, upper, level, disturbances, observer, scale, deadline)
+        if phases is not None:
+            batch.record.phases[...] = phases
         for step in range(loop.horizon):
             if until is not None:
                 batch.retire(step, until)
@@ -77,17 +82,18 @@ class Batch:
         # Within a period: the derivative of the sets in the period's first state; and the errors made so far,
         # as blame on each side and then in all. These steer the search, and no bound rests on them.
         self._transition = self._blame = np.empty((len(self._cells), 0, 0))
+        self._identity = np.eye(loop.nstates)[None]
+        self._complete = True  # no cell has been lost
         self._observe(0)
 
     def advance(self, step: int) -> bool:
         """Go from ``step`` to the next one. Says whether any cell is left."""
         loop, n = self._loop, self._loop.nstates
-        self._transition = np.broadcast_to(np.eye(n), (len(self._cells), n, n))
+        self._transition = self._identity.repeat(len(self._cells), axis=0)
         self._blame = np.zeros((len(self._cells), n, self.sets.axes + 1))
         if not len(self._cells):
             return False
-        control = linearize(loop._controller, self.sets.domain(deep=True))
-        self.record.work += loop._controller.size * len(self._cells)
+        control = self._control(step)
         self._apply(control, n, n + loop.ninputs)
         if self._drop(step + 1, control.fault):
             self._integrate(step, self._flow) if self._flow else self._jump(step)
@@ -102,6 +108,15 @@ class Batch:
         if not wanted.all():
             self.record.retire(step, self._cells[~wanted])
             self._keep(wanted)
+
+    def _control(self, step: int) -> Linearization:
+        phases = self.record.phases[step]
+        folded = fold(self._loop._controller, phases)
+        tape = Tape(folded.graph, self.sets.domain(deep=True), intervals=False)
+        self.record.work += (folded.graph.size + folded.graph.weights // 100) * len(self._cells)
+        if self._complete:
+            folded.learn(tape, phases)
+        return tape.linearization()
 
     def _jump(self, step: int) -> None:
         loop = self._loop
@@ -158,10 +173,10 @@ class Batch:
         self.record.keep_states(step, self._cells, self.sets)
         features = self._loop._features
         if features.noutputs:
-            line = linearize(features, self.sets.domain(), intervals=True)
-            assert line.lower is not None and line.upper is not None
+            line = linearize(features, self.sets.domain(), intervals=len(features.nodes) > 1)
             low, high = outward(line.centre, line.error + self.sets.support(line.jacobian))
-            low, high = np.maximum(low, line.lower), np.minimum(high, line.upper)
+            if line.lower is not None and line.upper is not None:
+                low, high = np.maximum(low, line.lower), np.minimum(high, line.upper)
             self.record.keep_features(step, self._cells, low, high, line)
             self.record.keep_fault(self._cells, line.fault)
 
@@ -199,6 +214,7 @@ class Batch:
             alive[:], self.record.late = False, True
         if not alive.all():
             self.record.keep_fault(self._cells, fault)
+            self._complete = False
             self.record.lose(step, self._cells[~alive])
             self._transition, self._blame = self._transition[alive], self._blame[alive]
             self._keep(alive)

@@ -79,12 +79,21 @@ class Closeness(Goal):
         promise[:, : loop.nstates] -= np.nan_to_num(record.shapes[..., -1]).transpose(2, 0, 1)
         side, row, step = np.unravel_index(far, gaps.shape)
         objectives = Objectives(promise[side, row, step].argmax(axis=1), step, row, 2.0 * side - 1)
-        start, disturbances = record.witnesses(objectives)
+        sensitivity = record.sensitivity(objectives)
+        # A run costs a pass through the whole network, so make only those that are expected to gain something.
+        expected = self.attained.copy()
+        expected[side, row, step] = record.linearized_optimum(objectives, sensitivity)
+        worthwhile = self.gaps(expected)[side, row, step] > 0.03 * self.tolerance
+        if not worthwhile.any():
+            return self.attained
+        start, disturbances = (part[:, worthwhile] for part in record.witnesses(objectives, sensitivity))
         varying = loop.disturbance.upper > loop.disturbance.lower
         keys = np.vstack([start, *disturbances[varying].transpose(0, 2, 1)]).T
         distinct = list({key.tobytes(): i for i, key in enumerate(keys)}.values())
-        runs = simulate(loop, start[:, distinct], disturbances[:, distinct])
-        return np.maximum(self.attained, extremes(loop, runs.states))
+        runs = simulate(loop, start[:, distinct], disturbances[:, distinct, : step[worthwhile].max()])
+        attained, seen = self.attained.copy(), slice(runs.states.shape[2])
+        attained[:, :, seen] = np.maximum(attained[:, :, seen], extremes(loop, runs.states))
+        return attained
 
 
 def extremes(loop: ClosedLoop, states: Array) -> Array:

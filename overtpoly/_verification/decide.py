@@ -88,5 +88,5 @@ def _witnesses(
     chosen = hopeful[np.argsort(-urgency[hopeful], kind="stable")[:_WITNESSES]]
     if not len(chosen):
         return None
-    start, disturbances = record.witnesses(objectives[chosen])
+    start, disturbances = record.witnesses(objectives[chosen], record.sensitivity(objectives[chosen]))
     return margins(loop, simulate(loop, start, disturbances, density=8)).margin, start, disturbances

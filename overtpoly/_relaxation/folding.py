@@ -1,0 +1,148 @@
+"""Substituting away the neurons of a controller that are known to stay on one linear piece.
+
+What is known of a cell holds for its parts, so after the first sweep a wide ReLU network is usually a few
+neurons between two small matrices. The folded graph equals the controller on the real runs of those cells,
+which is all that a bound needs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from overtpoly._arrays import EPS, TINY, Array, Indices
+from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
+from overtpoly._relaxation.linearization import Inexact, Tape
+
+Phases: TypeAlias = NDArray[np.int8]
+"""For each piecewise-linear entry of a graph, in order, the piece that it stays on, or ``UNSTABLE``."""
+
+UNSTABLE = -1
+
+_MOST_COEFFICIENTS = 4_000_000  # held while folding one graph, and in the cache of one controller
+_CACHE: WeakKeyDictionary[Graph, dict[bytes, Folded]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A graph, and for each of its piecewise-linear nodes, where the entries stand among the phases."""
+
+    graph: Graph
+    switches: tuple[tuple[Elementwise, Indices], ...]
+
+    def learn(self, tape: Tape, phases: Phases) -> None:
+        """Mark the entries that stay on one piece for all the cells of a tape."""
+        for node, places in self.switches:
+            lower, upper = tape.bounds(node.reads)
+            lower, upper, kinks = lower.min(axis=1), upper.max(axis=1), node.function.kinks
+            piece = np.searchsorted(kinks, upper)
+            phases[places] = np.where(
+                (piece == np.searchsorted(kinks, lower)) & (lower <= upper), piece, UNSTABLE
+            )
+
+
+def unknown_phases(graph: Graph, steps: int) -> Phases:
+    """``(steps, entries)``."""
+    return np.full(
+        (steps, sum(node.size for node in graph.nodes if _switches(node))), UNSTABLE, dtype=np.int8
+    )
+
+
+def fold(graph: Graph, phases: Phases) -> Folded:
+    """The graph without its stable entries, and with each chain of affine maps multiplied out."""
+    cache, key = _CACHE.setdefault(graph, {}), phases.tobytes()
+    if (folded := cache.get(key)) is None:
+        if len(cache) * (graph.weights + len(key)) > 25 * _MOST_COEFFICIENTS or len(cache) > 2000:
+            cache.clear()
+        folded = cache[key] = _folded(graph, phases)
+    return folded
+
+
+def _switches(node: Node) -> bool:
+    return isinstance(node, Elementwise) and bool(node.function.slopes)
+
+
+def _folded(graph: Graph, phases: Phases) -> Folded:
+    switching = [node for node in graph.nodes if isinstance(node, Elementwise) and _switches(node)]
+    places = np.split(np.arange(len(phases)), np.cumsum([node.size for node in switching]))
+    where: dict[Node, Indices] = dict(zip(switching, places, strict=False))
+    kept = graph.ninputs + sum(n.size for n in graph.nodes if not isinstance(n, Affine)) - np.sum(phases >= 0)
+    # Interval arithmetic guards a restricted function, and it does not know of inexact weights.
+    if not graph.restricted and graph.size * kept <= _MOST_COEFFICIENTS:
+        folded = _Folder(graph, int(kept)).run(phases, where)
+        if folded.graph.weights + 50 * folded.graph.size <= graph.weights + 50 * graph.size:
+            return folded
+    return Folded(replace(graph), tuple(zip(switching, places, strict=False)))  # a copy frees the cache's key
+
+
+class _Folder:
+    """Writes each old entry as an affine form in the *basis*: a constant, the inputs and the kept outputs.
+
+    Beside each form goes the same product of absolute values. A chain of sums with ``k`` terms in all is off
+    by at most ``k * EPS`` times that.
+    """
+
+    def __init__(self, graph: Graph, kept: int) -> None:
+        self._graph, n = graph, graph.ninputs
+        self._forms = np.zeros((2, graph.size, 1 + kept))  # the coefficients, and their absolute counterparts
+        self._forms[:, :n, 1 : 1 + n] = np.eye(n)
+        self._basis = list(range(n))  # on the new tape
+        self._kept = np.where(np.arange(graph.size) < n, np.arange(graph.size), -1)  # where old entries stand
+        self._nodes: list[Node] = []
+        self._size, self._terms = n, 0
+
+    def run(self, phases: Phases, where: dict[Node, Indices]) -> Folded:
+        forms, switches = self._forms, []
+        for node in self._graph.nodes:
+            self._terms += len(node.sources) + WEIGHT_ULPS if isinstance(node, Affine) else 4
+            block = forms[:, node.block]
+            if isinstance(node, Affine):
+                block[0], block[1] = node.weight @ forms[0, node.reads], node.magnitude @ forms[1, node.reads]
+                block[:, :, 0] += node.bias, np.abs(node.bias)
+                continue
+            rows = np.arange(node.size)
+            if isinstance(node, Elementwise) and node in where:
+                pieces = phases[where[node]]
+                slope, offset = (part[pieces] * (pieces >= 0) for part in _pieces(node))
+                block[...] = forms[:, node.reads] * np.array([slope, np.abs(slope)])[:, :, None]
+                block[:, :, 0] += offset, np.abs(offset)
+                rows = rows[pieces == UNSTABLE]
+            if len(rows):
+                sources = self._placed(node.sources.reshape(-1, node.size)[:, rows].ravel())
+                copy = replace(node, start=self._size, sources=sources)
+                block[:, rows, 1 + len(self._basis) + np.arange(len(rows))] = 1.0
+                self._kept[node.start + rows] = self._append(copy)
+                self._basis += self._kept[node.start + rows].tolist()
+                if isinstance(copy, Elementwise) and node in where:
+                    switches.append((copy, where[node][rows]))
+        outputs = self._placed(self._graph.outputs)
+        return Folded(Graph(self._graph.ninputs, tuple(self._nodes), outputs), tuple(switches))
+
+    def _placed(self, entries: Indices) -> Indices:
+        """Put old entries on the new tape."""
+        if np.all(self._kept[entries] >= 0):
+            return self._kept[entries]
+        values, sizes = self._forms[:, entries, : 1 + len(self._basis)]
+        used = sizes[:, 1:].any(axis=0)
+        sources, weight = np.array(self._basis)[used], values[:, 1:][:, used]
+        doubt = self._terms * EPS * sizes + TINY
+        return self._append(
+            Inexact(self._size, sources, weight, values[:, 0], doubt[:, 1:][:, used], doubt[:, 0])
+        )
+
+    def _append(self, node: Node) -> Indices:
+        self._nodes.append(node)
+        self._size += node.size
+        return np.arange(node.start, self._size)
+
+
+def _pieces(node: Elementwise) -> tuple[Array, Array]:
+    """The slope and the value at zero of each linear piece."""
+    function = node.function
+    slopes, anchors = np.array(function.slopes), np.array([*function.kinks, function.kinks[-1]])
+    # This is exact for the table's functions: a slope is 0 or 1, or its kink is at zero.
+    return slopes, function.value(anchors) - slopes * anchors
