@@ -42,6 +42,7 @@ CASES = {
     "Max with infinity": model([node("Max", "x c")], c=[-np.inf, 0.0, 1.0, 1.0]),
     "Clip attributes": model([node("Clip", "x", min=-0.5, max=1.0)], opset=9),
     "Clip one attribute": model([node("Clip", "x", max=0.3)], opset=10),
+    "Clip at the largest float": model([node("Clip", "x", min=-0.5, max=3.4028234e38)], opset=9),
     "Clip operands": model([node("Clip", "x a b")], a=-1.0, b=0.3),
     "Clip above only": model([node("Clip", "x - b")], b=0.3),
     "Clip crossed": model([node("Clip", "x a b")], a=1.0, b=0.3),

@@ -2,17 +2,9 @@
 
 import numpy as np
 import onnx
-import pytest
 
 from overtpoly import Controller
 from tests.controller.models import assert_close, points, runtime
-
-
-@pytest.fixture(scope="module")
-def paths(data):
-    found = [path for folder in ("arch-comp", "exports") for path in sorted((data / folder).rglob("*.onnx"))]
-    assert found
-    return found
 
 
 def runnable(path, folder):
@@ -33,8 +25,8 @@ def runnable(path, folder):
     return folder / path.name
 
 
-def test_every_file_agrees_with_the_runtime_and_round_trips(paths, tmp_path):
-    for path in paths:
+def test_every_file_agrees_with_the_runtime_and_round_trips(real_files, tmp_path):
+    for path in (path for path in real_files if path.suffix == ".onnx"):
         for output in range(len(onnx.load(path).graph.output)):
             controller = Controller.from_onnx(path, output=output)
             x = points(controller.ninputs)

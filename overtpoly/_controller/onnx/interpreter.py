@@ -20,6 +20,8 @@ OPERATORS = {**shapes.OPERATORS, **arithmetic.OPERATORS, **layers.OPERATORS}
 
 _STANDARD = ("", "ai.onnx")
 _TAKE_INFINITY = ("Clip", "Min", "Max")
+_FREE = ("Identity", "Transpose", "Expand", "Slice", "Squeeze", "Unsqueeze")
+"""These give a view of their operand, which takes no memory."""
 _RECURRENT = "The network is recurrent. Only a controller without memory can be analysed."
 _RANDOM = "The network is random. Export its deterministic action (deterministic=True in Stable-Baselines3)."
 _DISCRETE = "A choice among discrete actions is not supported. Export a network whose output is the control."
@@ -95,7 +97,9 @@ class Interpreter:
                 raise InputError(f"The node is malformed for operands of shapes {sizes}: {error}") from error
             if op.unread:
                 raise UnsupportedError(f"The attribute {min(op.unread)} is not supported.")
-        results = results if isinstance(results, list) else [results]
+            results = results if isinstance(results, list) else [results]
+            if isinstance(results[0], np.ndarray) and name not in _FREE:
+                self._builder.reserve(*results[0].shape)
         self.values.update(zip(node.output, results, strict=False))
         for key in filter(None, node.output[len(results) :]):
             self._failures[key] = UnsupportedError(f"{describe(node)}: Its output {key!r} is not supported.")
