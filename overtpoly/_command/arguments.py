@@ -31,7 +31,10 @@ examples:
   overtpoly reach my_system.py:Cart --strategy hybrid --window 5 --csv tube.csv
 
 exit status:
-  0 verified (reach: bounded)   1 falsified   2 bad input   3 unknown (reach: not bounded, or interrupted)
+  0  verified (reach: every bound is finite)
+  1  falsified
+  2  bad input
+  3  unknown (reach: some bound is infinite, or interrupted)
 """
 
 

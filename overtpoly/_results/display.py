@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
@@ -51,6 +52,19 @@ class Summary:
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.headline)}</b></p>{tables}</div>'
         )
+
+
+class Summarised(ABC):
+    """A result that shows its summary when printed, and in a notebook."""
+
+    @abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
 
 
 def counted(count: int, noun: str) -> str:

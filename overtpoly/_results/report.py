@@ -12,7 +12,7 @@ from overtpoly._errors import InputError
 from overtpoly._files import PathLike
 from overtpoly._plotting.scene import AnyAxes, Kind, States
 from overtpoly._results.archive import write_archive
-from overtpoly._results.display import Summary, counted
+from overtpoly._results.display import Summarised, Summary, counted
 from overtpoly._results.export import csv_text, json_text
 from overtpoly._results.trajectory import Trajectory
 from overtpoly._results.tube import Tube
@@ -32,7 +32,7 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Summarised):
     """A verdict and its evidence. Print it to read what was proved. It is true only if verified."""
 
     verdict: Verdict
@@ -61,12 +61,6 @@ class Report:
 
     def __repr__(self) -> str:
         return f"<Report: {self.verdict}, {self.reach._subject()}, {counted(len(self.reach) - 1, 'step')}>"
-
-    def __str__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     def plot(
         self,

@@ -12,12 +12,12 @@ from overtpoly._errors import InputError
 from overtpoly._files import PathLike
 from overtpoly._labels import position
 from overtpoly._plotting.scene import AnyAxes, Kind, Paths, Scene, States
-from overtpoly._results.display import Summary, counted
+from overtpoly._results.display import Summarised, Summary, counted
 from overtpoly._results.export import Column, csv_text, json_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
+class Trajectory(Summarised):
     """One run of a system, or several. Arrays have the signal first and time last, with any runs between.
 
     ``trajectory["name"]`` is one state or input over time. Any other index, and ``numpy.asarray``, give
@@ -70,12 +70,6 @@ class Trajectory:
 
     def __repr__(self) -> str:
         return f"<Trajectory: {self._size()}>"
-
-    def __str__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     def plot(
         self,

@@ -18,7 +18,7 @@ from overtpoly._regions.box import Box
 from overtpoly._regions.records import to_record
 from overtpoly._regions.specifications import Specification
 from overtpoly._results.archive import write_archive
-from overtpoly._results.display import Summary, counted, interval_text
+from overtpoly._results.display import Summarised, Summary, counted, interval_text
 from overtpoly._results.export import Column, csv_text, json_text
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.trajectory import Trajectory
@@ -27,7 +27,7 @@ _BOUNDS = ("lower", "upper", "between_lower", "between_upper", "attained_lower",
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tube:
+class Tube(Summarised):
     """A box for each step, which contains every run. A bound that could not be found is infinite.
 
     ``tube[t]`` is the :class:`Box` at step ``t``, and iterating gives each in turn. ``tube["name"]`` is one
@@ -132,12 +132,6 @@ class Tube:
     def __repr__(self) -> str:
         size = f"{counted(len(self.lower), 'state')}, {counted(len(self) - 1, 'step')}"
         return f"<Tube: {size}, final volume {self[-1].volume:.4g}>"
-
-    def __str__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     def plot(
         self,
