@@ -1,4 +1,4 @@
-"""What the benchmark commands share: options, measuring a row in a process of its own, and printing tables."""
+"""What the benchmark commands share: options, measuring a row in a process of its own, and tables."""
 
 import argparse
 import json

@@ -58,7 +58,7 @@ class PlainLoop:
         return z.T + self.offset
 
     def simulate(self, starts, disturbances=None):
-        """Euler steps from ``starts``, as (steps + 1, states, runs). Disturbances have the steps first too."""
+        """Euler steps from ``starts``, as (steps + 1, states, runs). Disturbances are laid out alike."""
         plant, states = plants.PLANTS[self.name], [starts]
         for step in range(self.horizon):
             x = states[-1]

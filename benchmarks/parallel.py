@@ -1,0 +1,65 @@
+"""One long job on one core, on a process pool and on a local Dask cluster.
+
+The job is to refine a tube until a budget of cells is spent. Workers are started before the clock is.
+"""
+
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
+
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.arch_comp import EULER_INSTANCES, load_euler
+from benchmarks.scaling import refine
+
+
+@contextmanager
+def process_pool(workers):
+    with ProcessPoolExecutor(workers, harness.SPAWN, initializer=harness.load_library) as pool:
+        for started in [pool.submit(harness.load_library) for _ in range(workers)]:
+            started.result()
+        yield pool
+
+
+@contextmanager
+def dask_cluster(workers):
+    from distributed import Client  # an optional extra
+
+    with Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        client.run(harness.load_library)
+        yield client.get_executor(pure=False)
+
+
+EXECUTORS = {"pool": process_pool, "dask": dask_cluster}
+
+
+def run_job(kind, options):
+    with EXECUTORS[kind](options.workers) if kind in EXECUTORS else nullcontext() as executor:
+        return harness.timed(refine, load_euler(options.system, options.networks), options.cells, executor)
+
+
+def main(arguments=None):
+    parser = harness.command_line("parallel", __doc__, EXECUTORS)
+    harness.add_networks(parser)
+    parser.add_argument("--system", choices=EULER_INSTANCES, default="tora", help="(default: tora)")
+    parser.add_argument("--cells", type=harness.positive, default=50_000, help="the size of the job")
+    parser.add_argument("--workers", type=harness.positive, default=2, help="(default: 2)")
+    options = parser.parse_args(arguments)
+    if "dask" in options.names and not find_spec("distributed"):
+        parser.error("Dask is not installed: install overtpoly[dask], or ask for 'pool' alone")
+
+    print(harness.machine())
+    headings = ("executor", "workers", "cells", "seconds", "speed-up", "same bounds")
+    with harness.Table(f"``Adaptive`` on {options.system}", headings) as table:
+        serial = harness.isolated(run_job, "serial", options)
+        table.row("serial", 1, serial.value.statistics.cells, serial.seconds, None, None)
+        for kind in options.names:
+            run = harness.isolated(run_job, kind, options)
+            tube, speed_up = run.value, serial.seconds / run.seconds
+            same = np.array_equal([tube.lower, tube.upper], [serial.value.lower, serial.value.upper])
+            table.row(kind, options.workers, tube.statistics.cells, run.seconds, speed_up, same)
+
+
+if __name__ == "__main__":
+    main()
