@@ -21,9 +21,9 @@ def separate(rectifiers: Rectifiers, point: Array) -> tuple[Linear, Array]:
     """For each unit, the cut ``expression <= 0`` that ``point`` violates most, and its relative violation.
 
     For ``x = w @ v + b`` with ``v`` in the unit box, and any set ``I`` of columns,
-    ``y <= sum_I (w v - min(w, 0) (1 - z)) + (b + sum_not_I max(w, 0)) z``. At ``z = 0`` it says that 0 is at most
-    a sum of terms that are not negative, and at ``z = 1`` that ``x`` is at most itself with some terms raised.
-    Each column adds to the right side on its own, so the best ``I`` takes linear time.
+    ``y <= sum_I (w v - min(w, 0) (1 - z)) + (b + sum_not_I max(w, 0)) z``. At ``z = 0`` the right side
+    is a sum of terms that are not negative, and at ``z = 1`` it is ``x`` with some terms raised. Each
+    column adds to it on its own, so the best ``I`` takes linear time.
     """
     x, y, z = rectifiers.inputs, rectifiers.outputs, rectifiers.switches
     weight, on = x._coefficients, (z._coefficients @ point)[:, None]

@@ -69,8 +69,8 @@ class DependencyGraph:
         vertex = (label, self._steps - (label in self._inputs) if step is None else step)
         if vertex not in self.vertices:
             raise LabelError(
-                f"There is no {label!r} at step {vertex[1]}. The graph has {', '.join(self._states)} at steps 0 to "
-                f"{self._steps}, and {', '.join(self._inputs)} at all but the last."
+                f"There is no {label!r} at step {vertex[1]}. The graph has {', '.join(self._states)} "
+                f"at steps 0 to {self._steps}, and {', '.join(self._inputs)} at all but the last."
             )
         found = {vertex}
         for source, target in reversed(self.edges):
@@ -107,7 +107,12 @@ class DependencyGraph:
             boxes[vertex] = text.get_bbox_patch()
         for source, target in self.edges:
             strong = target in picked
-            arrow = {"arrowstyle": "-|>", "color": "0.25" if strong else "0.85", "shrinkA": 1, "shrinkB": 1}
+            arrow: dict[str, Any] = {
+                "arrowstyle": "-|>",
+                "color": "0.25" if strong else "0.85",
+                "shrinkA": 1,
+                "shrinkB": 1,
+            }
             arrow |= {"patchA": boxes[source], "patchB": boxes[target]}
             ax.annotate("", place[target], place[source], arrowprops=arrow, zorder=5 + strong)
         ax.set(xlim=(-0.3, self._steps + 0.3), ylim=(0.5 - len(labels), 0.5), yticks=[], xlabel="step")

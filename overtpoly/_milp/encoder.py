@@ -38,15 +38,15 @@ class Encoder(ABC):
     products
         ``"mccormick"`` envelopes or ``"interval"`` arithmetic on each cell.
     abstraction
-        ``"terms"`` for one enclosure for each nonlinear term, ``"whole"`` for one for each update function, or
-        ``"relational"`` for univariate enclosures only, with products through ``exp`` and ``log``.
+        ``"terms"`` for one enclosure for each nonlinear term, ``"whole"`` for one for each update function,
+        or ``"relational"`` for univariate enclosures only, with products through ``exp`` and ``log``.
     max_binaries
         The most binaries for one enclosure. Past it, the enclosure's convex hull is used, which needs none.
     smooth_neurons
         How many smooth activations get an enclosure in each step. Those that are nearest to straight get one
         line with its error.
     warm_start
-        Whether simulated runs are used to skip a solve, or to stop it, once its bound is known to be attained.
+        Whether to skip or stop a solve once a simulated run shows that its bound is attained.
     """
 
     tolerance: float = 1e-6

@@ -18,9 +18,9 @@ from overtpoly._graph.graph import WEIGHT_ULPS
 class Linear:
     """A vector of affine expressions in the variables of a model.
 
-    It works like a one-dimensional array: ``x + y``, ``x - 1``, ``scale * x``, ``matrix @ x``, ``x[indices]``,
-    ``x.sum()`` and ``len(x)``, and a vector of length one broadcasts. Rounding is accounted for, so an encoding
-    is written as it would be on paper.
+    It works like a one-dimensional array: ``x + y``, ``x - 1``, ``scale * x``, ``matrix @ x``,
+    ``x[indices]``, ``x.sum()`` and ``len(x)``, and a vector of length one broadcasts. Rounding is accounted
+    for, so an encoding is written as it would be on paper.
     """
 
     # The real value is within _error of _coefficients @ v[_columns] + _constant, and every v is in [0, 1].
@@ -87,7 +87,7 @@ class Linear:
         return low, self._constant + np.maximum(self._coefficients, 0).sum(axis=1) + error
 
     def _at(self, point: Array) -> Array:
-        """The values at a point with an entry for each column. Columns added to the model since count as 0."""
+        """The values at a solution. Columns that the model has gained since then count as 0."""
         known = self._columns < len(point)
         return self._coefficients[:, known] @ point[self._columns[known]] + self._constant
 
@@ -109,7 +109,7 @@ class Linear:
 
 
 def as_linear(value: Linear | ArrayLike) -> Linear:
-    """Numbers as constant expressions. Like the weights of a graph, they may be a few ulps from the real ones."""
+    """Numbers as constant expressions. Like a graph's weights, they may be a few ulps from the real ones."""
     if isinstance(value, Linear):
         return value
     numbers = np.atleast_1d(np.asarray(value, dtype=float))
@@ -137,7 +137,7 @@ def replaced(whole: Linear, where: Any, part: Linear) -> Linear:
 
 
 def restricted(vector: Linear, columns: Indices, keep: Any = True) -> Linear:
-    """``vector`` over exactly the sorted ``columns``. Other terms, and those not to ``keep``, join the error."""
+    """``vector`` over the sorted ``columns``. Other terms, and those not to ``keep``, join the error."""
     present = np.isin(vector._columns, columns)
     kept = np.where(keep & present, vector._coefficients, 0.0)
     lost = np.abs(vector._coefficients - kept).sum(axis=1)  # |c v| <= |c|

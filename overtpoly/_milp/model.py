@@ -73,9 +73,9 @@ class Rectifiers:
 class Model:
     """The variables and constraints that an :class:`Encoder` adds to.
 
-    Every variable is shifted and scaled to its own bounds, and every row is scaled and loosened by its rounding
-    error. An encoding is sound if every real value of its arguments has an assignment of its new variables that
-    meets its constraints and gives the real result.
+    Every variable is shifted and scaled to its own bounds, and every row is scaled and loosened by its
+    rounding error. An encoding is sound if every real value of its arguments has an assignment of its new
+    variables that meets its constraints and gives the real result.
     """
 
     def __init__(self, tally: Tally | None = None) -> None:
@@ -154,11 +154,11 @@ class Model:
         return self._assembled[1:]
 
     def _ancestors(self, columns: Indices) -> tuple[Mask, Mask]:
-        """The rows and the columns that ``columns`` depend on. Leaving out the others only relaxes the model."""
+        """The rows and columns that ``columns`` depend on. Leaving out others only relaxes the model."""
         rows, matrix = self._assemble()
         height, width = matrix.shape
         defines = np.array(self._row_layers)[rows.row] == np.array(self._column_layers)[rows.column]
-        # A column leads to the rows that define it, a row to all its columns, and a root to the given columns.
+        # A column leads to the rows that define it, a row to all its columns, and a root to the given ones.
         root = width + height
         tails = np.concatenate([rows.column[defines], width + rows.row, np.full(len(columns), root)])
         heads = np.concatenate([width + rows.row[defines], rows.column, columns])

@@ -42,7 +42,7 @@ def encode_pieces(
             model.equal(chosen.sum(), 1.0)
             model.at_most(weights, touches @ chosen)
     model.equal(weights.sum(), 1.0)
-    # Since the weights add up to 1, any origin may be subtracted. One that is near keeps the rows well scaled.
+    # Since the weights add up to 1, any origin may be subtracted. A near one keeps the rows well scaled.
     origin, floor = vertices.min(axis=0), lower.min()
     model.equal((vertices[owners] - origin).T @ weights, x - origin)
     y = model.variables(floor, upper.max())

@@ -1,4 +1,4 @@
-"""Three ways to bound every entry of a network's tape over a box. NaN means that a function may be undefined."""
+"""Three ways to bound a network's whole tape over a box. NaN means that a function may be undefined."""
 
 from __future__ import annotations
 
@@ -18,20 +18,21 @@ def bound_preactivations(
 ) -> tuple[Array, Array]:
     """Bounds ``(graph.size,)`` on the whole tape. Call it under ``np.errstate(all="ignore")``.
 
-    MaxSens bounds each cell by its centre and its largest sensitivity, which is interval arithmetic on the cell.
+    MaxSens bounds each cell by its centre and its largest sensitivity: interval arithmetic on the cell.
     """
     if method != "crown":
         low, high = bound_tape(graph, *_partition(lower, upper, cells if method == "maxsens" else 1))
         return low.min(axis=1), high.max(axis=1)
     low, high = _crown(graph, lower, upper)
-    if cells > 1 and _unstable(graph, low, high) >= _MANY_UNSTABLE:
+    if cells > 1 and count_unstable(graph, low, high) >= _MANY_UNSTABLE:
         starts, ends = _partition(lower, upper, cells)
         parts = np.array([_crown(graph, *cell) for cell in zip(starts.T, ends.T, strict=True)])
         low, high = np.fmax(low, parts[:, 0].min(axis=0)), np.fmin(high, parts[:, 1].max(axis=0))
     return low, high
 
 
-def _unstable(graph: Graph, lower: Array, upper: Array) -> int:
+def count_unstable(graph: Graph, lower: Array, upper: Array) -> int:
+    """How many kinks lie strictly within the bounds on a tape."""
     return sum(
         int(np.sum((lower[node.reads] < kink) & (kink < upper[node.reads])))
         for node in graph.nodes

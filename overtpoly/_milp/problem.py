@@ -48,7 +48,7 @@ class Solution:
     """What a solver proved about a :class:`Problem`."""
 
     bound: float
-    """A proven upper bound on the objective: the dual bound, never the value of a solution. ``inf`` if none."""
+    """A proven upper bound on the objective, or ``inf``: the dual bound, never the value of a solution."""
     point: Array | None = None
     """The best solution found, if any. It is used to look for extreme runs, and never for a bound."""
     nodes: int = 0

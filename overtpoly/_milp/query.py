@@ -66,8 +66,8 @@ def pose(
 ) -> Query | None:
     """The query for an upper bound on ``objective``, or None if no constraint can lower it.
 
-    ``gap`` and ``target`` are as in :class:`Problem`, in the objective's units. ``attained`` is a value that the
-    objective is known to take, and ``deadline`` an instant of ``time.time()``, which all processes share.
+    ``gap`` and ``target`` are as in :class:`Problem`, in the objective's units. ``attained`` is a value
+    that it is known to take, and ``deadline`` an instant of ``time.time()``, which all processes share.
     """
     objective = without_small_terms(objective)[0]
     rows, matrix = model._assemble()

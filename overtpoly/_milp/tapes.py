@@ -126,7 +126,7 @@ class Tape:
         self._upper[entries] = np.fmin(self._upper[entries], upper)
 
     def _secure(self, node: Elementwise) -> None:
-        """Tighten the arguments that may leave the function's domain, first by splitting and then by solving."""
+        """Tighten the arguments that may leave the function's domain, by splitting and then by solving."""
         for entry in node.sources:
             where = slice(entry, entry + 1)
             if not node.function.defined(self._lower[where], self._upper[where]).all():

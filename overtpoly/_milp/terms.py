@@ -18,12 +18,12 @@ from overtpoly._milp.linear import Linear, replaced, stack
 from overtpoly._milp.model import Model
 
 NEGLIGIBLE = 1e-6
-"""A term that is straight to within this share of its range is one line with an error, and needs no binary."""
+"""A term that is straight to within this share of its range is one line with an error, and no binary."""
 
 
 @dataclass(eq=False)
 class Terms:
-    """Encodes vectors of terms into one model. Each argument comes with finite bounds that hold for real runs."""
+    """Encodes vectors of terms into one model. Each argument has finite bounds that hold for real runs."""
 
     model: Model
     encoder: Encoder
@@ -44,7 +44,7 @@ class Terms:
             raise OverflowError
         self.model._begin_layer()
         y = slope * x + offset + self.model.variables(-error, error)
-        # Where the line is poor it also overshoots the function's range, which a variable of its own cuts off.
+        # A poor line also overshoots the function's range, which a variable of its own cuts off.
         poor = curved & (error > 0.05 * (high - low))
         if poor.any():
             y = replaced(y, poor, self.model._named(y[poor], low[poor], high[poor]))
@@ -78,7 +78,7 @@ class Terms:
         return y
 
     def _relu(self, x: Linear, lower: Array, upper: Array) -> Linear:
-        # A unit that barely crosses zero would give a row whose coefficients differ by more than the tolerance.
+        # A unit that barely crosses zero would give a row with coefficients below the solver's tolerance.
         shorter = np.minimum(upper, -lower)
         unstable = shorter > NEGLIGIBLE * (upper - lower)
         self.model._begin_layer()
@@ -93,7 +93,7 @@ class Terms:
         return replaced(y, unstable, self._checked(exact, count, "encode_relu"))
 
     def _product(self, factors: Linear, lower: Array, upper: Array) -> Linear:
-        """``a b = lower_b (a - lower_a) + lower_a b + (a - lower_a) (b - lower_b)``. Only the last is enclosed."""
+        """``a b = lower_b (a - lower_a) + lower_a b + (a - lower_a) (b - lower_b)``; the last is enclosed."""
         a, b = factors[0], factors[1]
         widths = (upper - lower) * (1 + 2 * EPS)
         largest = widths.prod() * (1 + 2 * EPS) + TINY

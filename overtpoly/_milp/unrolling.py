@@ -8,6 +8,8 @@ import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._errors import DomainError
+from overtpoly._graph.graph import Affine
+from overtpoly._graph.intervals import bound_affine
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._milp.encoder import Encoder
@@ -85,8 +87,10 @@ class Unrolling:
         rates = self._plant(joined(x, u.within(*u.expressions.bounds())), plant)
         self.model._begin_layer()
         w = self.model.variables(loop.disturbance.lower, loop.disturbance.upper)
-        following = _step(loop, x.expressions, rates.expressions, w)
-        self.states = Values(following, *following.bounds()).within(*_interval_step(loop, x, rates))
+        terms, step = joined(x, rates, Values(w, loop.disturbance.lower, loop.disturbance.upper)), _step(loop)
+        following = step.weight @ terms.expressions
+        low, high = bound_affine(step, terms.lower[:, None], terms.upper[:, None])
+        self.states = Values(following, low[:, 0], high[:, 0]).within(*following.bounds())
         self.disturbances.append(w)
 
     @np.errstate(all="ignore")
@@ -136,13 +140,8 @@ class Unrolling:
         return -ends[0], ends[1]
 
 
-def _step(loop: ClosedLoop, x: Linear, rates: Linear, w: Linear) -> Linear:
-    return rates + w if loop.integration == "map" else x + loop.dt * (rates + w)
-
-
-def _interval_step(loop: ClosedLoop, x: Values, rates: Values) -> Bounds:
-    """The same step on independent variables, of which only the bounds are known."""
-    scratch = Model()
-    return _step(
-        loop, *(scratch.variables(part.lower, part.upper) for part in (x, rates, loop.disturbance))
-    ).bounds()
+def _step(loop: ClosedLoop) -> Affine:
+    """The next state, from the stacked states, values of the plant and disturbances."""
+    identity = np.eye(loop.nstates)
+    weight = np.hstack([(loop.integration != "map") * identity, loop._gain * identity, loop._gain * identity])
+    return Affine(0, np.arange(weight.shape[1]), weight, np.zeros(loop.nstates))

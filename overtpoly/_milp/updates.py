@@ -22,7 +22,7 @@ SAMPLES = 64
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """One component of the plant: ``weights @ (x, u)`` plus a value within ``enclosure`` at ``(x, u)[axes]``."""
+    """A component of the plant: ``weights @ (x, u)`` plus a value in ``enclosure`` at ``(x, u)[axes]``."""
 
     enclosure: BoundingSet
     axes: Indices
@@ -42,7 +42,7 @@ class Updates:
     def enclose(
         self, lower: Array, upper: Array, segments: int, products: str, limits: set[str]
     ) -> dict[int, Update]:
-        """By component, over a box of ``(x, u)``. The other components are left to be encoded term by term."""
+        """By component, over a box of ``(x, u)``. The other components are encoded term by term."""
         updates = self.from_user(lower, upper)
         for component, (bound, axes, weights) in self._compiled.items():
             if component in updates:
@@ -73,8 +73,8 @@ class Updates:
             given = [given.get(name) for name in loop.state_labels]
         if not isinstance(given, Sequence) or len(given) != loop.nstates:
             raise InputTypeError(
-                f"enclose must return a BoundingSet or None for each of the {loop.nstates} states, as a sequence "
-                f"or as a mapping from their names, not {given!r:.80}."
+                f"enclose must return a BoundingSet or None for each of the {loop.nstates} states, "
+                f"as a sequence or as a mapping from their names, not {given!r:.80}."
             )
         return {i: self._checked(i, item, lower, upper) for i, item in enumerate(given) if item is not None}
 
@@ -106,8 +106,8 @@ class Updates:
             low, high = lower[self._labels.index(name)], upper[self._labels.index(name)]
             if points[0] > low or points[-1] < high:
                 raise InputError(
-                    f"{subject} covers {name} in [{points[0]:.6g}, {points[-1]:.6g}], but {name} may be anywhere "
-                    f"in [{low:.6g}, {high:.6g}]. Build it over the grid that enclose is given."
+                    f"{subject} covers {name} in [{points[0]:.6g}, {points[-1]:.6g}], but {name} may "
+                    f"be anywhere in [{low:.6g}, {high:.6g}]. Build it over the grid that enclose is given."
                 )
         shares = np.random.default_rng(0).random((len(lower), SAMPLES))
         shares[:, : SAMPLES // 4] = shares[:, : SAMPLES // 4].round()
@@ -120,8 +120,8 @@ class Updates:
             if value < low - noise or value > high + noise:
                 place = ", ".join(f"{name}={x:.6g}" for name, x in zip(self._labels, point, strict=True))
                 raise InputError(
-                    f"{subject} misses the function: at {place} it gives [{low:.6g}, {high:.6g}], but the value "
-                    f"is {value:.6g}. It must enclose that whole component, with any term in the inputs."
+                    f"{subject} misses the function: at {place} it gives [{low:.6g}, {high:.6g}], but "
+                    f"the value is {value:.6g}. It must enclose the whole component, with any term in u."
                 )
         return Update(enclosure, axes, np.zeros(len(lower)))
 

@@ -11,6 +11,7 @@ from overtpoly._errors import DomainError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import simulate
+from overtpoly._milp.preactivations import count_unstable
 from overtpoly._milp.query import Answer, Query, pose, solve
 from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.tapes import Values
@@ -18,7 +19,7 @@ from overtpoly._milp.unrolling import Formulation, Unrolling
 from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import attained_from
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.domains import domains
+from overtpoly._relaxation.domains import StepDomains, domains
 from overtpoly._relaxation.tighten import Refinement, extremes
 from overtpoly._results.tube import Tube
 
@@ -30,8 +31,10 @@ MAX_BINARIES = 400
 
 _BATCH = 2  # fixed, so that the result does not depend on the executor
 _PATIENCE = 3  # batches in a row that gain nothing
-_SHARE = 1 / 24  # of the budget, for one solve
-_NODE_COST, _SOLVE_COST, _STEP_COST = 1_000, 20, 5e4  # besides nonzeros; in nodes; to encode one step
+_SHARE = 1 / 24  # of the budget, for the first solve of one bound
+_NODE_COST = 1_000  # of a node, besides its model's nonzeros
+_ROOT_NODES = 20  # the cost of starting a solve, in nodes, besides one for each binary
+_STEP_COST, _BINARY_COST = 4e4, 4e3  # of encoding a step, and each of its binaries
 
 
 def finished_tube(
@@ -51,13 +54,13 @@ def finished_tube(
 def finish(
     formulation: Formulation, refinement: Refinement, ledger: Ledger, first: int, job: Job, work: float
 ) -> None:
-    """Improve the ledger from step ``first``, where the refinement's loop starts. Its goal gains real runs."""
+    """Improve the ledger from step ``first``, where the refinement's loop starts. Its goal gains runs."""
     if not (job.interrupted or refinement.search.loop.integration == "continuous"):
         _Finisher(formulation, refinement, ledger, first, work).run(job)
 
 
 class _Window:
-    """A model of the runs from one box, on the relaxation's domains, which grows as later steps are asked for."""
+    """A model of the runs from one box, on the relaxation's domains, that grows as steps are asked for."""
 
     def __init__(self, formulation: Formulation, refinement: Refinement, box: Box, steps: int) -> None:
         self._refinement = refinement
@@ -73,17 +76,24 @@ class _Window:
         unrolling, n = self.unrolling, self.loop.nstates
         while self._growing and len(self.quantities) <= step and not unrolling.formulation.expired:
             now = len(self.quantities)
-            try:
-                if now:
-                    unrolling.advance(self._domains[now - 1].controller, self._domains[now - 1].step)
-            except (DomainError, OverflowError):
+            if now and not self._advance(self._domains[now - 1]):
                 self._growing = False
                 return
             unrolling.narrow(self._refinement.lower[:n, now], self._refinement.upper[:n, now])
             if now < len(self._domains):
                 unrolling.narrow(*(side[:n] for side in self._domains[now].step))
             self.quantities.append(unrolling.quantities())
-            self._growing = unrolling.binaries <= MAX_BINARIES
+
+    def _advance(self, known: StepDomains) -> bool:
+        unrolling = self.unrolling
+        # Tighter bounds may yet settle some of these units, but seldom most of them.
+        if unrolling.binaries + count_unstable(self.loop._controller, *known.controller) / 2 > MAX_BINARIES:
+            return False
+        try:
+            unrolling.advance(known.controller, known.step)
+        except (DomainError, OverflowError):
+            return False
+        return unrolling.binaries <= MAX_BINARIES
 
     def replay(self, point: Array) -> Array:
         """The extremes of the real run that has a solution's initial state and disturbances."""
@@ -114,6 +124,7 @@ class _Finisher:
         self._furthest = refinement.search.loop.horizon
         self._outer = ledger.outer[:, :, first : first + self._furthest + 1]  # a view, so it stays current
         self._untried = np.isfinite(self._outer)
+        self._effort = np.ones(self._outer.shape)  # grows each time that a solve gains and is cut short
         self._windows: dict[bytes, _Window] = {}
 
     def run(self, job: Job) -> None:
@@ -138,11 +149,12 @@ class _Finisher:
 
     def _worst(self) -> tuple[int, int, int] | None:
         gaps = self._goal.gaps(self._outer)[:, :, : self._furthest + 1]
-        gaps = np.where(
-            self._untried[:, : gaps.shape[1], : self._furthest + 1] & np.isfinite(gaps), gaps, 0.0
+        span = np.s_[:, : gaps.shape[1], : self._furthest + 1]
+        wanted = self._untried[span] & np.isfinite(gaps) & (gaps > self._goal.tolerance)
+        side, row, step = np.unravel_index(
+            np.where(wanted, gaps / self._effort[span], 0).argmax(), gaps.shape
         )
-        side, row, step = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
-        return (side, row, step) if gaps[side, row, step] > self._goal.tolerance else None
+        return (int(side), int(row), int(step)) if wanted.any() else None
 
     def _attempt(self, where: tuple[int, int, int]) -> _Attempt | None:
         side, row, step = where
@@ -172,7 +184,8 @@ class _Finisher:
         )
         if query is None:
             return None
-        nodes = max(int(_SHARE * self._budget / (query.problem.matrix.nnz + _NODE_COST)), 1)
+        allowance = min(_SHARE * self._budget * self._effort[where], self._left / _BATCH)
+        nodes = max(int(allowance / (query.problem.matrix.nnz + _NODE_COST)), 1)
         return _Attempt(where, window, replace(query, problem=replace(query.problem, max_nodes=nodes)), rest)
 
     def _window(self, box: Box, step: int) -> _Window:
@@ -181,21 +194,27 @@ class _Finisher:
             self._windows[key] = _Window(self._formulation, self._refinement, box, self._furthest)
             self._left -= 0.25 * _STEP_COST * self._furthest
         window = self._windows[key]
-        before = len(window.quantities)
+        steps, binaries = len(window.quantities), window.unrolling.binaries
         window.grow(step)
-        self._left -= _STEP_COST * (len(window.quantities) - before)
+        self._left -= _STEP_COST * (len(window.quantities) - steps)
+        self._left -= _BINARY_COST * (window.unrolling.binaries - binaries)
         return window
 
     def _take(self, attempt: _Attempt, answer: Answer) -> bool:
         """Record an answer, and say whether it closed a fair part of the gap."""
         answer.add_to(self._formulation.tally)
-        self._left -= (answer.nodes + _SOLVE_COST) * (attempt.query.problem.matrix.nnz + _NODE_COST)
+        self._left -= (answer.nodes + _ROOT_NODES + answer.binaries) * (
+            attempt.query.problem.matrix.nnz + _NODE_COST
+        )
         where = attempt.where
         before = self._outer[where] - self._goal.attained[where]
         if answer.point is not None:
             self._goal.absorb(attempt.window.loop, attempt.window.replay(answer.point))
         self._offer(where, max(answer.bound, attempt.rest), "milp")
-        return bool(self._outer[where] - self._goal.attained[where] < 0.8 * before)
+        gained = bool(self._outer[where] - self._goal.attained[where] < 0.85 * before)
+        self._untried[where] = gained and bool(answer.limit)
+        self._effort[where] *= 4
+        return gained
 
     def _offer(self, where: tuple[int, int, int], bound: float, proof: str) -> None:
         side, row, step = where

@@ -21,7 +21,7 @@ GAP = 1e-5
 
 
 def attained_from(loop: ClosedLoop) -> Array:
-    """The greatest of minus and of plus each quantity, ``(2, quantities, steps + 1)``, over some real runs."""
+    """The greatest of minus and of plus each quantity, ``(2, quantities, steps + 1)``, over some runs."""
     return extremes(loop, sample(loop, 96).states)
 
 

@@ -77,7 +77,7 @@ class Windowed(Reachability):
 
 
 class Concrete(Windowed):
-    """Bounds each step from the box of the step before: small MILPs, but each box forgets how states are related.
+    """Bounds each step from the box before it: small MILPs, but each box forgets how states are related.
 
     Parameters
     ----------
@@ -86,8 +86,8 @@ class Concrete(Windowed):
     segments
         The number of secants and of tangents on each convex or concave piece of a function, at most 256.
     relaxation
-        Whether to bound the whole loop by affine relaxation first, and solve only for the bounds that this leaves
-        open. ``False`` gives the paper's algorithm and nothing more.
+        Whether to bound the whole loop by affine relaxation first, and solve only for the bounds that
+        this leaves open. ``False`` gives the paper's algorithm and nothing more.
     time_limit
         Seconds after which to stop with what is proved so far, or None.
     """
@@ -97,7 +97,7 @@ class Concrete(Windowed):
 
 
 class Symbolic(Windowed):
-    """Bounds every step from the initial set, by a MILP of all the steps before it: tight, but the MILPs grow.
+    """Bounds every step from the initial set, by a MILP of all the steps before: tight, but the MILPs grow.
 
     It takes the options of :class:`Concrete`.
     """
@@ -127,7 +127,11 @@ class HybridSymbolic(Windowed):
         time_limit: float | None = None,
     ) -> None:
         self.window: int | tuple[int, ...]
-        if isinstance(window, Iterable) and not isinstance(window, str) and getattr(window, "ndim", 1):
+        if (
+            isinstance(window, Iterable)
+            and not isinstance(window, str)
+            and getattr(window, "shape", None) != ()
+        ):
             self.window = tuple(whole_number(length, "Each length in window", least=1) for length in window)
             if not self.window:
                 raise InputError(

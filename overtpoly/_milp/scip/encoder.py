@@ -17,7 +17,7 @@ from overtpoly._milp.problem import Problem, Solution
 from overtpoly._milp.scip.running import interrupt_all, optimize
 
 _GAIN = 128.0
-"""The objective is multiplied by this, which shrinks the effect of SCIP's absolute tolerance on reduced costs."""
+"""A factor on the objective, which shrinks the effect of SCIP's absolute tolerance on reduced costs."""
 
 _FINISHED = ("optimal", "gaplimit", "duallimit")
 _STOPPED = {"totalnodelimit": "its node limit", "timelimit": "its time limit"}
@@ -32,7 +32,7 @@ class ScipEncoder(Encoder):
     Parameters
     ----------
     max_nodes
-        The most branch-and-bound nodes for one solve, or None. A solve that is cut short gives a looser bound.
+        The most branch-and-bound nodes for one solve, or None. A solve cut short gives a looser bound.
     time_limit
         The most seconds for one solve, or None. With a limit, results may differ from run to run.
     tuned

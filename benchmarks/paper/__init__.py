@@ -1,0 +1,1 @@
+"""The evaluation of the OvertPoly paper: its main table, two studies and five ablations."""
