@@ -8,7 +8,9 @@ from overtpoly._checks import real_number
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._reachability.finishing import finished_tube
 from overtpoly._reachability.strategy import Reachability
+from overtpoly._regions.monitor import compile_monitor
 from overtpoly._relaxation.search import Budget
 from overtpoly._relaxation.tighten import DEFAULT_WORK, tighten
 from overtpoly._results.tube import Tube
@@ -48,9 +50,15 @@ class Adaptive(Reachability):
     def _reach_by(self, deadline: float | None, loop: ClosedLoop, job: Job) -> Tube:
         budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit)
         budget = replace(budget, deadline=deadline or budget.deadline)
-        refinement = tighten(loop, job, tolerance=self.tolerance, budget=budget, states_only=True)
-        tube = refinement.tube()
-        if refinement.fault and not refinement.search.cut_short:
+        # The tolerance is about the states, so the property's other quantities are not followed.
+        loop = replace(loop, _monitor=compile_monitor(None, loop.state_labels, loop.horizon))
+        refinement = tighten(loop, job, tolerance=self.tolerance, budget=budget)
+        search = refinement.search
+        # A budget of the user's that has run out ends the work; the default one leaves room for the solver.
+        solving = search.unsettled and not (search.spent and (self.max_cells or self.time_limit))
+        tube = finished_tube(refinement, job, deadline=budget.deadline) if solving else refinement.tube()
+        tube = replace(tube, _watched=None)
+        if refinement.fault and not search.cut_short:
             raise DomainError.of(refinement.fault, tube)
         if tube.gap is not None and tube.gap > self.tolerance:
             shortfall = f"the gap is {tube.gap:.3g}, above the tolerance of {self.tolerance:g}"

@@ -113,7 +113,7 @@ def inspect(task: Task) -> Outcome:
         if pending.any():
             merit, stuck = _plan(task, record, objectives, finding.deficit, lost | diverged, level)
     until = np.where(lost, cells.until, finding.until)
-    planned = replace(cells, merit=merit, level=np.full(len(cells), level), until=until)
+    planned = replace(cells, merit=merit, level=np.where(merit.any(axis=0), cells.level, level), until=until)
 
     def group(mask: Mask, after: Indices, upto: Indices, urgency: Array) -> list[Group]:
         """The cells in ``mask``, standing for the steps later than ``after`` and no later than ``upto``."""

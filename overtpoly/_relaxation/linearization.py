@@ -17,12 +17,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._arrays import EPS, TINY, Array, Mask, middle
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
 from overtpoly._graph.intervals import bound_node, domain_fault
 
-
 _MOST_PROMOTED = 24
+_FEW = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Tape:
         self._graph, self._axes, self._intervals = graph, domain.axes, intervals
         count, inputs, cells = domain.generators.shape
         spare = min(_MOST_PROMOTED, sum(node.size for node in graph.buried))
-        self._rounding = (graph.longest_sum + count + spare + WEIGHT_ULPS + 8) * EPS
+        self._rounding = (graph.longest_sum + inputs + count + spare + WEIGHT_ULPS + 8) * EPS
         self._storage = np.empty((1 + count + spare, graph.size, cells))
         self._forms = self._storage[: 1 + count]  # the centre, then the generators
         self._loose = np.empty((2, graph.size, cells))
@@ -100,11 +100,17 @@ class Tape:
         if self._followed:
             self._lower, self._upper = np.full((2, graph.size, cells), [[[-np.inf]], [[np.inf]]])
             self._lower[first], self._upper[first] = domain.lower, domain.upper
-        for node in graph.nodes:
+        smooth = (
+            0  # entries of smooth layers so far; slack holds their errors, and each next layer inflates it
+        )
+        for index, node in enumerate(graph.nodes):
             if isinstance(node, Affine):
                 self._affine(node)
             elif isinstance(node, Elementwise):
+                if node.size <= _FEW and smooth > 4 * _FEW and len(self._slopes) > 1:
+                    self._narrow(node.sources, index)
                 self._elementwise(node)
+                smooth += node.size * (node.size > _FEW and not node.function.slopes)
             else:
                 self._product(node)
             if node in self._followed:
@@ -113,7 +119,7 @@ class Tape:
                 self._lower[node.block] = np.fmax(low, centre - spread)
                 self._upper[node.block] = np.fmin(high, centre + spread)
 
-    def bounds(self, entries: slice | np.ndarray = slice(None)) -> tuple[Array, Array]:
+    def bounds(self, entries: slice | Indices = slice(None)) -> tuple[Array, Array]:
         """Bounds on entries of the tape."""
         centre, spread = self._forms[0, entries], self._spread[entries]
         if not self._followed:
@@ -124,10 +130,21 @@ class Tape:
 
     def linearization(self) -> Linearization:
         """The backward pass."""
+        graph = self._graph
+        jacobian, error, weights = self._substituted(graph.outputs, len(graph.nodes))
+        jacobian = jacobian.transpose(2, 0, 1).copy()
+        lower, upper = self.bounds(graph.outputs) if self._intervals else (None, None)
+        fault = self._fault() if graph.restricted and not np.isfinite(error).all() else None
+        centre = self._forms[0, graph.outputs]
+        return Linearization(centre, jacobian, error, self._blame(weights), lower, upper, fault)
+
+    def _substituted(self, entries: Indices, nodes: int) -> tuple[Array, Array, Array]:
+        """The slopes of entries in the inputs, their errors, and the weight of each entry's error in theirs."""
         graph, cells = self._graph, self._forms.shape[2]
-        adjoint = np.zeros((graph.noutputs, graph.size, cells))
-        adjoint[np.arange(graph.noutputs), graph.outputs] = 1.0
-        for node in reversed(graph.nodes):
+        size = graph.nodes[nodes - 1].block.stop if nodes else graph.ninputs
+        adjoint = np.zeros((len(entries), size, cells))
+        adjoint[np.arange(len(entries)), entries] = 1.0
+        for node in reversed(graph.nodes[:nodes]):
             seed = adjoint[:, node.block]
             if isinstance(node, Affine):
                 node.accumulate(adjoint, node.weight.T @ seed)
@@ -135,14 +152,21 @@ class Tape:
                 node.accumulate(adjoint, seed * self._slopes[node])
             else:
                 node.accumulate(adjoint, (seed[:, None] * self._slopes[node]).reshape(len(seed), -1, cells))
-        jacobian = adjoint[:, : graph.ninputs].transpose(2, 0, 1).copy()
+        slopes = adjoint[:, : graph.ninputs].copy()
         weights = np.abs(adjoint, out=adjoint)
         # A weight of zero times an error of NaN is NaN, so no output survives an undefined entry.
-        error = np.einsum("oec,ec->oc", weights, self._error) * (1 + (graph.size + 2) * EPS)
-        lower, upper = self.bounds(graph.outputs) if self._intervals else (None, None)
-        fault = self._fault() if graph.restricted and not np.isfinite(error).all() else None
-        centre = self._forms[0, graph.outputs]
-        return Linearization(centre, jacobian, error, self._blame(weights), lower, upper, fault)
+        error = np.einsum("oec,ec->oc", weights, self._error[:size]) * (1 + (size + 2) * EPS)
+        return slopes, error, weights
+
+    def _narrow(self, entries: Indices, nodes: int) -> None:
+        """Tighten the range of a few entries by a backward pass, in which the errors of wide layers can cancel."""
+        slopes, error, _ = self._substituted(entries, nodes)
+        inputs = slice(self._graph.ninputs)
+        sizes = np.abs(np.einsum("oic,gic->goc", slopes, self._forms[1:, inputs])).sum(axis=0)
+        loose = self._slack[inputs] + self._rounding * self._spread[inputs]
+        spread = sizes + np.einsum("oic,ic->oc", np.abs(slopes), loose) + error
+        spread += self._rounding * (spread + self._size[entries])
+        self._spread[entries] = np.minimum(self._spread[entries], spread)
 
     def _measure(self, block: slice) -> None:
         sizes = np.abs(self._forms[:, block])

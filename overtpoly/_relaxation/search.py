@@ -177,7 +177,7 @@ class Search:
         self.goal.reflect(self._work)
         if any(outcome.late for outcome in outcomes):
             self._room()
-        elif any(outcome.lost for outcome in outcomes) and not self._probed:
+        elif any(outcome.lost for outcome in outcomes) and not (self._probed or self.goal.finished):
             self._probe()
 
     def _room(self) -> int | None:
@@ -271,11 +271,11 @@ def _shared_phases(groups: list[Group]) -> Phases:
 
 
 def _batch_size(loop: ClosedLoop, controller: Graph) -> int:
-    """As many cells as keep a tape near the cache, and the record of a batch within about 60 MB."""
+    """As many cells as keep a tape near the cache, and the record of a batch within about 150 MB."""
     n, quantities = loop.nstates, loop._monitor.graph.noutputs
     tape = (controller.size + loop._plant.size) * (2 * n + 6)
     record = (loop.horizon + 1) * quantities * (3 * n + 12)
-    return max(1, min(512, max(16, 1_000_000 // tape), 8_000_000 // record))
+    return max(1, min(512, max(16, 1_000_000 // tape), 24_000_000 // record))
 
 
 def _as_zonotopes(picture: tuple[Array, ...]) -> Array | None:

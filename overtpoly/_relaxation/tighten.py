@@ -22,13 +22,13 @@ _MOST_WITNESSES = 512
 
 
 class Closeness(Goal):
-    """Bounds within ``tolerance`` times the attained width of an attained value, for the first ``rows``.
+    """Bounds within ``tolerance`` times the attained width of an attained value.
 
     Arrays are ``(2, quantities, horizon + 1)``: first for minus each quantity, then for the quantity.
     """
 
-    def __init__(self, loop: ClosedLoop, tolerance: float, rows: int, samples: Runs) -> None:
-        self.tolerance, self._rows = tolerance, rows
+    def __init__(self, loop: ClosedLoop, tolerance: float, samples: Runs) -> None:
+        self.tolerance = tolerance
         self._noise = 1e-8 if loop.integration == "continuous" else 1e-11
         self.attained = extremes(loop, samples.states)
 
@@ -40,19 +40,17 @@ class Closeness(Goal):
 
         What is at the level of rounding does not count, or a state without width could never be close.
         """
-        attained = (self.attained if attained is None else attained)[:, : self._rows]
+        attained = self.attained if attained is None else attained
         size = np.abs(np.where(np.isfinite(attained), attained, 0.0)).max(axis=(0, 2))
         floor = self._noise * (size + 1e-2 * size.max())[:, None] + 1e30 * TINY
         batch = (..., *[None] * (top.ndim - 3))
         with np.errstate(all="ignore"):
             width = np.maximum(attained.sum(axis=0), floor / self.tolerance)
-            return np.nan_to_num(
-                (top[:, : self._rows] - attained[batch]) / width[batch], nan=np.inf, posinf=np.inf
-            )
+            return np.nan_to_num((top - attained[batch]) / width[batch], nan=np.inf, posinf=np.inf)
 
     def examine(self, loop: ClosedLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
         record = run()
-        top = np.stack([-record.lower, record.upper])[:, : self._rows]
+        top = np.stack([-record.lower, record.upper])
         attained = self._witnessed(loop, record, top)
         gaps = self.gaps(top, attained)
         # Among bounds that are a whole width off, the earliest is the cause of the others.
@@ -166,15 +164,13 @@ def tighten(
     tolerance: float,
     max_cells: int | None = None,
     budget: Budget | None = None,
-    states_only: bool = False,
 ) -> Refinement:
     """Split the initial set until the bounds are close or the budget is spent.
 
     It never raises for a domain or for Ctrl-C: see ``Refinement.fault`` and ``job.interrupted``.
     """
     samples = sample(loop)
-    rows = loop.nstates if states_only else loop._monitor.graph.noutputs
-    goal = Closeness(loop, tolerance, rows, samples)
+    goal = Closeness(loop, tolerance, samples)
     search = Search(loop, goal, budget or Budget(DEFAULT_WORK, max_cells), job, samples)
     search.run()
     return Refinement(search, goal)

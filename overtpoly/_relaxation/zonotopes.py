@@ -2,54 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._arrays import EPS, TINY, Array, Mask, middle, outward
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle, outward
 from overtpoly._relaxation.linearization import Domain, Linearization
-
 
 _DUST = 1e-6  # of a radius
 
 
-@dataclass
+@dataclass(frozen=True)
 class Zonotopes:
-    """For each cell, the points ``centre + generators @ e ± dust`` with ``|e| <= 1`` that lie in ``[lower, upper]``.
+    """For each cell, the points ``centre + generators @ e ± dust`` with ``|e| <= 1``, within ``[lower, upper]``.
 
     The first ``axes`` generators are the images of the cell's sides. The rest stand for errors and
-    disturbances; ``dust`` holds errors too small to deserve one. ``lower`` and ``upper`` are cut to the zonotope's own hull on construction.
+    disturbances; ``dust`` holds errors too small to deserve one.
     """
 
-    centre: Array  # (n, cells)
     generators: Array  # (cells, n, count)
     axes: int
-    dust: Array  # (n, cells)
-    lower: Array  # (n, cells)
-    upper: Array
-    slack: Array = field(init=False)  # (n, cells): the radius, without the sides' generators
-    radius: Array = field(init=False)
+    vectors: Array  # the six arrays (n, cells) below
 
-    def __post_init__(self) -> None:
-        count = self.generators.shape[2]
-        groups = np.full((count, 2), 1 + (count + 2) * EPS)
-        groups[: self.axes, 0] = 0.0
-        sums = np.abs(self.generators).reshape(self.centre.size, count) @ groups
-        sums = sums.reshape(*self.centre.shape[::-1], 2).T
-        self.slack, self.radius = np.add(sums, self.dust * (1 + 2 * EPS), order="C")
-        low, high = outward(self.centre, self.radius)
-        self.lower, self.upper = np.maximum(low, self.lower), np.minimum(high, self.upper)
+    centre = property(lambda self: self.vectors[0])
+    dust = property(lambda self: self.vectors[1])
+    lower = property(lambda self: self.vectors[2])
+    upper = property(lambda self: self.vectors[3])
+    slack = property(lambda self: self.vectors[4], doc="The radius without the sides' generators.")
+    radius = property(lambda self: self.vectors[5])
 
     @classmethod
-    def of_boxes(cls, lower: Array, upper: Array, axes: np.ndarray) -> Zonotopes:
+    def of_boxes(cls, lower: Array, upper: Array, axes: Indices) -> Zonotopes:
         """Boxes ``(n, cells)`` that have no width outside the states ``axes``."""
         centre, radius = middle(lower, upper)
-        generators = radius.T[:, :, None] * np.eye(len(lower))[:, axes]
-        return cls(centre, generators, len(axes), np.zeros_like(centre), lower, upper)
+        generators, zero = radius.T[:, :, None] * np.eye(len(lower))[:, axes], np.zeros_like(centre)
+        return cls(generators, len(axes), np.array([centre, zero, lower, upper, zero, radius]))
 
     def select(self, cells: Mask) -> Zonotopes:
-        dust, lower, upper = self.dust[:, cells], self.lower[:, cells], self.upper[:, cells]
-        return Zonotopes(self.centre[:, cells], self.generators[cells], self.axes, dust, lower, upper)
+        return Zonotopes(self.generators[cells], self.axes, self.vectors[:, :, cells])
 
     def domain(self, rows: int | None = None, *, deep: bool = False, whole: bool = False) -> Domain:
         """A simpler set around the first ``rows`` coordinates, on which to linearize.
@@ -70,7 +60,7 @@ class Zonotopes:
         """A bound ``(outputs, cells)`` on ``|jacobian @ (x - centre)|``, for the leading coordinates ``x``."""
         generators = self.generators[:, : jacobian.shape[2]]
         total = np.abs(jacobian @ generators).sum(axis=2).T * (1 + (generators.shape[2] + 2) * EPS)
-        return (total + self._leftover(jacobian)) * (1 + EPS)
+        return (total + self._images(jacobian)[1]) * (1 + (jacobian.shape[2] + 2) * EPS)
 
     def mapped(
         self, line: Linearization, start: int, size: int, order: int, extra: Array | None = None
@@ -83,34 +73,49 @@ class Zonotopes:
         cells, before, count = self.generators.shape
         outputs = len(line.centre)
         rows, kept = slice(start, start + outputs), min(before, size)
-        error = (line.error + self._leftover(line.jacobian)) * (1 + (before + 8) * EPS)
-        width = np.einsum("coi,ic->oc", np.abs(line.jacobian), self.radius)
+        width, leftover = self._images(line.jacobian)
+        error = (line.error + leftover) * (1 + (before + 8) * EPS)
         large = np.flatnonzero((error > _DUST * width).any(axis=1))
         more = count + (0 if extra is None else extra.shape[2])
-        generators = np.empty((cells, size, more + len(large)))
+        generators, vectors = np.empty((cells, size, more + len(large))), np.empty((6, size, cells))
         generators[:, :, count:] = 0.0
-        vectors = np.empty((4, size, cells))
         if outputs < size:
-            generators[:, :kept, :count] = self.generators[:, :kept]
-            vectors[:, :kept] = self.centre[:kept], self.dust[:kept], self.lower[:kept], self.upper[:kept]
+            generators[:, :kept, :count], vectors[:, :kept] = (
+                self.generators[:, :kept],
+                self.vectors[:, :kept],
+            )
         np.matmul(line.jacobian, self.generators, out=generators[:, rows, :count])
         if extra is not None:
             generators[:, rows, count:more] = extra
         generators[:, start + large, more + np.arange(len(large))] = error[large].T
         error[large] = 0.0
-        centre, dust, lower, upper = vectors
-        centre[rows], dust[rows] = line.centre, error
-        lower[rows] = -np.inf if line.lower is None else line.lower
-        upper[rows] = np.inf if line.upper is None else line.upper
+        vectors[0, rows], vectors[1, rows] = line.centre, error
+        vectors[2, rows] = -np.inf if line.lower is None else line.lower
+        vectors[3, rows] = np.inf if line.upper is None else line.upper
+        _measure(generators[:, rows], self.axes, vectors[:, rows])
         if generators.shape[2] > self.axes + order:
             generators = _reduced(generators, self.axes, order // 2)
-        return Zonotopes(centre, generators, self.axes, dust, lower, upper)
+            _measure(generators, self.axes, vectors)
+        return Zonotopes(generators, self.axes, vectors)
 
-    def _leftover(self, jacobian: Array) -> Array:
-        """A bound on the image of the dust, plus the rounding of ``jacobian @ generators`` over all generators."""
+    def _images(self, jacobian: Array) -> tuple[Array, Array]:
+        """Bounds on the image of the radius; and on that of the dust, plus the rounding of all generators'."""
         inputs = jacobian.shape[2]
-        loose = (inputs + 4) * EPS * self.radius[:inputs] + self.dust[:inputs]
-        return np.einsum("coi,ic->oc", np.abs(jacobian), loose) + TINY
+        radius, dust = (np.abs(jacobian) @ self.vectors[5::-4, :inputs].T).T
+        return radius, dust + (inputs + 4) * EPS * radius + TINY
+
+
+def _measure(generators: Array, axes: int, vectors: Array) -> None:
+    """Fill in the slack and the radius, and cut the bounds to the zonotope's own hull."""
+    cells, n, count = generators.shape
+    groups = np.full((count, 2), 1 + (count + 2) * EPS)
+    groups[:axes, 0] = 0.0
+    sums = np.abs(generators).reshape(cells * n, count) @ groups
+    centre, dust, lower, upper, _, radius = vectors
+    np.add(sums.reshape(cells, n, 2).T, dust * (1 + 2 * EPS), out=vectors[4:])
+    low, high = outward(centre, radius)
+    np.maximum(low, lower, out=lower)
+    np.minimum(high, upper, out=upper)
 
 
 def _reduced(generators: Array, axes: int, keep: int) -> Array:

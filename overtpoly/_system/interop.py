@@ -37,7 +37,6 @@ def statespace_attributes(plant: Any) -> dict[str, Any]:
         return _product(C, x)
 
     attributes = {
-        "__module__": __name__,  # or the class would pass for a part of the module that calls type()
         "states": tuple(plant.state_labels),
         "inputs": tuple(plant.input_labels),
         "observation": observation,

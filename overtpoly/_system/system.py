@@ -224,7 +224,8 @@ class NeuralFeedbackSystem:
                 "call reach() for the bounds alone."
             )
         budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
-        settings = f"verify(max_cells={budget.max_cells}, time_limit={budget.time_limit})"
+        given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
+        settings = f"verify({', '.join(f'{name}={value}' for name, value in given.items() if value)})"
         if strategy is not None:
             check_strategy(strategy, loop)
             if max_cells is not None or time_limit is not None:
@@ -266,9 +267,8 @@ class NeuralFeedbackSystem:
 
     def _equation(self) -> Literal["derivative", "update"]:
         """Which of the two the nearest class wrote."""
-        for namespace in (vars(self), *map(vars, type(self).__mro__)):
-            if namespace.get("__module__") == __name__:
-                break
+        classes = [base for base in type(self).__mro__ if base is not NeuralFeedbackSystem]
+        for namespace in map(vars, (self, *classes)):
             if "derivative" in namespace and "update" in namespace:
                 raise InputError(f"{type(self).__name__} writes both derivative() and update(); keep one.")
             if "derivative" in namespace or "update" in namespace:

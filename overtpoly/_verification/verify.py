@@ -18,10 +18,10 @@ from overtpoly._regions.monitor import Clause
 from overtpoly._relaxation.search import Budget, Search
 from overtpoly._results.report import Report, Verdict
 from overtpoly._results.tube import Tube
-from overtpoly._verification.trajectories import as_trajectory
 from overtpoly._verification.claims import Claim
 from overtpoly._verification.decide import Decision
 from overtpoly._verification.falsify import Falsifier
+from overtpoly._verification.trajectories import as_trajectory
 
 DEFAULT_WORK = 3e9
 
@@ -61,7 +61,7 @@ def _by_refinement(loop: ClosedLoop, budget: Budget, job: Job, samples: Runs, fa
     search.run()
     proved = not any(group.urgency > 0 for group in search.unsettled)
     tube = search.tube()
-    undefined = loop.horizon and not np.isfinite(tube.upper[:, 1]).all()
+    undefined = not np.isfinite(tube.upper[:, :2]).all()
     if search.fault and undefined and not (falsifier.counterexample or search.cut_short or budget.max_cells):
         raise DomainError.of(search.fault, tube)
     if search.spent:
@@ -93,7 +93,7 @@ def _by_strategy(loop: ClosedLoop, strategy: Reachability, job: Job, falsifier: 
         tube = run_strategy(strategy, loop, job)
     except DomainError as error:
         if error.partial is None or not (
-            falsifier.counterexample or np.isfinite(error.partial.upper[:, 1]).all()
+            falsifier.counterexample or np.isfinite(error.partial.upper[:, :2]).all()
         ):
             raise
         tube = error.partial
@@ -140,20 +140,17 @@ def _report(loop: ClosedLoop, proof: _Proof, falsifier: Falsifier) -> Report:
         else:
             step = f"step {found.position:g}" if found.position.is_integer() else "between samples"
             how = f"breaks it by {-found.margin:.3g} at t = {when:.6g} ({step})"
-        start = ", ".join(f"{value:.6g}" for value in found.run.states[:, 0, 0])
         which = f"Of '{found.clause.text}': the" if len(loop._monitor.clauses) > 1 else "The"
         return Report(
             Verdict.FALSIFIED,
             proof.tube,
             counterexample=as_trajectory(loop, found.run, single=True),
             specification=text,
-            reason=f"{which} run from ({start}) {how}.",
+            reason=f"{which} run {how}.",
             failure_time=when,
         )
     if proof.proved:
-        return Report(
-            Verdict.VERIFIED, proof.tube, specification=text, reason="Every run keeps the property."
-        )
+        return Report(Verdict.VERIFIED, proof.tube, specification=text)
     closest = f" The closest run found has a margin of {falsifier.closest:.3g}." * bool(
         np.isfinite(falsifier.closest)
     )
