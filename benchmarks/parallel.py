@@ -14,11 +14,16 @@ from benchmarks.arch_comp import EULER_INSTANCES, load_euler
 from benchmarks.scaling import refine
 
 
+def start_worker(everyone):
+    harness.load_library()
+    everyone.wait()
+
+
 @contextmanager
 def process_pool(workers):
-    with ProcessPoolExecutor(workers, harness.SPAWN, initializer=harness.load_library) as pool:
-        for started in [pool.submit(harness.load_library) for _ in range(workers)]:
-            started.result()
+    everyone = harness.SPAWN.Barrier(workers)
+    with ProcessPoolExecutor(workers, harness.SPAWN, start_worker, (everyone,)) as pool:
+        list(pool.map(abs, range(workers)))  # a pool starts a worker only when it has a task for it
         yield pool
 
 
@@ -42,8 +47,8 @@ def run_job(kind, options):
 def main(arguments=None):
     parser = harness.command_line("parallel", __doc__, EXECUTORS)
     harness.add_networks(parser)
-    parser.add_argument("--system", choices=EULER_INSTANCES, default="tora", help="(default: tora)")
-    parser.add_argument("--cells", type=harness.positive, default=50_000, help="the size of the job")
+    parser.add_argument("--system", choices=EULER_INSTANCES, default="unicycle", help="(default: unicycle)")
+    parser.add_argument("--cells", type=harness.positive, default=80_000, help="the size of the job")
     parser.add_argument("--workers", type=harness.positive, default=2, help="(default: 2)")
     options = parser.parse_args(arguments)
     if "dask" in options.names and not find_spec("distributed"):

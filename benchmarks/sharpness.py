@@ -38,6 +38,10 @@ def verify_bound(name, networks, state, side, bound):
     return str(load_euler(name, networks, specification=claim).verify(progress=False).verdict)
 
 
+def verify_both(name, networks, state, side, bounds):
+    return [harness.timed(verify_bound, name, networks, state, side, bound) for bound in bounds]
+
+
 def main(arguments=None):
     parser = harness.command_line("sharpness", __doc__, SYSTEMS)
     harness.add_networks(parser)
@@ -55,9 +59,9 @@ def main(arguments=None):
             for state, label in enumerate(labels[name]):
                 shift = options.fraction * (upper[state] - lower[state])
                 for side, extreme, away in (("lower", lower[state], -shift), ("upper", upper[state], shift)):
-                    outside, inside = (
-                        harness.measure(verify_bound, name, options.networks, state, side, bound)
-                        for bound in (extreme + away, extreme - away)
+                    bounds = extreme + away, extreme - away
+                    outside, inside = harness.isolated(
+                        verify_both, name, options.networks, state, side, bounds
                     )
                     table.row(
                         *(f"{name} {label}", side, f"{extreme:.4g}"),
