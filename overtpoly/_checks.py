@@ -28,15 +28,19 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     """``value`` as a finite float."""
     if isinstance(value, bool) or not (isinstance(value, Real) or getattr(value, "is_comparable", False)):
         raise InputTypeError(f"{name} must be a real number, not {value!r}.")
-    if not math.isfinite(value) or (positive and value <= 0):
-        raise InputError(f"{name} must be a finite{' positive' if positive else ''} number, not {value}.")
-    return float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number) or (positive and number <= 0):
+        raise InputError(f"{name} must be a finite{' positive' if positive else ''} number, not {number:g}.")
+    return number
 
 
 def real_array(values: Any, name: str, *, finite: bool = True) -> Array:
     """``values`` as a new float64 array without NaN."""
     try:
-        if np.asarray(values).dtype.kind in "cSU" or values is None:
+        if np.asarray(values).dtype.kind in "cmMSU" or values is None:
             raise TypeError
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):

@@ -24,8 +24,6 @@ from overtpoly._graph import table
 from overtpoly._graph.expressions import real_symbols
 from overtpoly._graph.function import Function
 
-MAX_EXPONENT = 10**6
-
 
 class BoundingSet:
     """Lower and upper bounds at the vertices of a grid, which enclose a function between them. Immutable.
@@ -196,8 +194,8 @@ class BoundingSet:
                 ._apply(table.EXP, "A power")
             )
         power = _number(exponent)
-        if abs(power) > MAX_EXPONENT:
-            raise InputError(f"The exponent {exponent} is past the limit of {MAX_EXPONENT:,} in size.")
+        if abs(power) > table.MAX_EXPONENT:
+            raise InputError(f"The exponent {exponent} is past the limit of {table.MAX_EXPONENT:,} in size.")
         if power in (0, 1):
             return self if power else self._operand(1)
         return self._apply(table.power(power), f"A bounding set to the power {exponent}")

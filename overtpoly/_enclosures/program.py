@@ -22,8 +22,8 @@ from overtpoly._enclosures.formula import Formula, FormulaCurve
 from overtpoly._enclosures.grid import Grid, ends
 from overtpoly._enclosures.products import RULES, multiply
 from overtpoly._enclosures.steps import Composition, Product, Step, Sum, Univariate, Variable, decompose
-from overtpoly._errors import DomainError, LabelError, UnsupportedError
-from overtpoly._graph.expressions import real_symbols, translate
+from overtpoly._errors import DomainError, LabelError
+from overtpoly._graph.expressions import translate
 from overtpoly._graph.scalars import Pool
 
 _MOST_REFINED = 4096
@@ -44,13 +44,7 @@ class Program:
     def of(cls, expression: Any, symbols: Sequence[Any], where: str) -> Program:
         """Translate a SymPy expression in ``symbols``. ``where`` names it in messages."""
         pool, names = Pool(len(symbols)), [symbol.name for symbol in symbols]
-        try:
-            (scalar,) = translate(pool, [expression], symbols, where)
-        except UnsupportedError:
-            # SymPy writes Abs(exp(x)) as exp(re(x)) for a symbol that was not declared real.
-            free = list(expression.free_symbols)
-            real = dict(zip(free, real_symbols([symbol.name for symbol in free]), strict=True))
-            (scalar,) = translate(pool, [expression.xreplace(real)], symbols, where)
+        (scalar,) = translate(pool, [expression], symbols, where)
         steps = decompose(pool, scalar, names, formulas=True)
         if any(isinstance(step, Univariate) and isinstance(step.function, Formula) for step in steps):
             return cls(where, steps, decompose(pool, scalar, names, formulas=False))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overtpoly._arrays import Indices, frozen
+from overtpoly._arrays import Array, Indices, frozen
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Product
 
@@ -33,6 +33,13 @@ class Builder:
             values = self._copies(values)
         offset = np.broadcast_to(np.asarray(bias, dtype=float), len(matrix))
         return self._append(Affine(self.size, frozen(values, np.intp), frozen(matrix), frozen(offset)))
+
+    def exact_affine(self, values: Indices, weight: Array, bias: Array, ratios: Array | None) -> Indices:
+        """:meth:`affine`, with the real map that ``weight`` and ``bias`` round. See :attr:`Affine.ratios`."""
+        entries = self.affine(values, weight, bias)
+        if ratios is not None and isinstance(last := self._nodes[-1], Affine) and last.weight.size:
+            self._nodes[-1] = replace(last, ratios=ratios)
+        return entries
 
     def constant(self, values: ArrayLike) -> Indices:
         """Fixed numbers, as entries of the tape."""
@@ -69,7 +76,7 @@ class Builder:
         for node in graph.nodes:
             sources = place[node.sources]
             if isinstance(node, Affine):
-                place[node.block] = self.affine(sources, node.weight, node.bias)
+                place[node.block] = self.exact_affine(sources, node.weight, node.bias, node.ratios)
             else:
                 place[node.block] = self._append(replace(node, start=self.size, sources=sources))
         return place[graph.outputs]
@@ -89,7 +96,11 @@ class Builder:
             if isinstance(node, Affine):
                 columns = needed[node.sources]
                 weight = frozen(node.weight[np.ix_(rows, columns)])
-                nodes.append(Affine(start, place[node.sources[columns]], weight, frozen(node.bias[rows])))
+                ratios = (
+                    None if node.ratios is None else node.ratios[np.ix_(rows, np.r_[columns, True, True])]
+                )
+                sources = place[node.sources[columns]]
+                nodes.append(Affine(start, sources, weight, frozen(node.bias[rows]), ratios=ratios))
                 continue
             sources = place[node.sources.reshape(-1, node.size)[:, rows].ravel()]
             if isinstance(node, Elementwise):
@@ -97,7 +108,7 @@ class Builder:
                 nodes.append(Elementwise(start, sources, node.function, labels))
             else:
                 nodes.append(Product(start, sources))
-        return Graph(len(self.inputs), tuple(nodes), frozen(place[outputs], np.intp))
+        return _sharpened(Graph(len(self.inputs), tuple(nodes), frozen(place[outputs], np.intp)))
 
     def _copies(self, values: Indices) -> Indices:
         """Distinct entries with the same values. Adding up repeated columns of a matrix would round."""
@@ -109,3 +120,12 @@ class Builder:
             self._nodes.append(node)
             self.size += node.size
         return np.arange(node.start, self.size)
+
+
+def _sharpened(graph: Graph) -> Graph:
+    """Mark the nodes that compute the argument of a function with a closed domain."""
+    arguments = [node.sources for node in graph.restricted if node.function.closed]
+    if not arguments:
+        return graph
+    needed = graph.needs(np.concatenate(arguments))
+    return replace(graph, nodes=tuple(replace(n, sharp=bool(needed[n.block].any())) for n in graph.nodes))

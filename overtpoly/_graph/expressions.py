@@ -35,6 +35,7 @@ _OF_ONE_OVER = {
     sp.asech: sp.acosh,
     sp.acsch: sp.asinh,
 }
+_KNOWN = {sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.cot, sp.atan2, *_DIRECT, *_ONE_OVER, *_OF_ONE_OVER}
 _SUPPORTED = (
     "+ - * /, powers, sqrt, exp, log, Abs, Min, Max, and the trigonometric and hyperbolic functions "
     "with their inverses"
@@ -104,6 +105,7 @@ class _Translator:
     def __init__(self, pool: Pool, names: dict[str, Scalar]) -> None:
         self.pool, self.names, self.where = pool, names, ""
         self._done: dict[sp.Expr, Scalar] = {}
+        self._approximations = 0
 
     def convert(self, expression: sp.Expr, depth: int) -> Scalar:
         if depth > MAX_DEPTH:
@@ -123,28 +125,22 @@ class _Translator:
         if not expression.args:
             return self._number(expression)
         kind = expression.func
-        known = (
-            sp.Add,
-            sp.Mul,
-            sp.Pow,
-            sp.Min,
-            sp.Max,
-            sp.cot,
-            sp.atan2,
-            *_DIRECT,
-            *_ONE_OVER,
-            *_OF_ONE_OVER,
-        )
-        if kind not in known:
+        if kind in (sp.re, sp.im, sp.conjugate):
+            # SymPy writes Abs(exp(x)) as exp(re(x)) for a symbol that was not declared real.
+            real = expression.xreplace({s: real_symbols([s.name])[0] for s in expression.free_symbols})
+            if real != expression:
+                return self.convert(real, depth + 1)
+        if kind not in _KNOWN:
             raise UnsupportedError(
                 f"{self.where} uses {kind.__name__}, in {shortened(expression)}, which is not supported. "
                 f"Write it with {_SUPPORTED}."
             )
         parts = [self.convert(argument, depth + 1) for argument in expression.args]
         if not any(part.terms for part in parts) and kind not in (sp.Add, sp.Mul):
-            return self._number(expression)
+            cancelled = bool(expression.free_symbols)
+            return self._number(kind(*(sp.Rational(p.constant) for p in parts)) if cancelled else expression)
         if kind is sp.Add:
-            return self.pool.sum(parts)
+            return self._sum(expression, parts)
         if kind is sp.Mul:
             return reduce(Scalar.__mul__, parts)
         if kind is sp.Pow:
@@ -155,11 +151,40 @@ class _Translator:
         return self._function(expression, parts)
 
     def _number(self, expression: sp.Expr) -> Scalar:
-        value = expression if expression.is_Rational or expression.is_Float else expression.evalf(60)
+        exact = expression.is_Rational or expression.is_Float
+        value = expression if exact else expression.evalf(240).evalf(60)
         if not (value.is_Rational or value.is_Float) or not math.isfinite(float(value)):
-            raise InputError(f"{self.where} contains {expression}, which is not a finite real number.")
-        exact = sp.Rational(value)
-        return self.pool.number(Fraction(int(exact.p), int(exact.q)))
+            raise InputError(
+                f"{self.where} contains {shortened(expression)}, which is not a finite real number."
+            )
+        if float(value) == 0 and not (exact and value.is_zero):
+            raise InputError(
+                f"{self.where} contains {shortened(expression)}, which is too near zero; write 0."
+            )
+        ratio = sp.Rational(value)
+        number = Fraction(int(ratio.p), int(ratio.q))
+        if not exact:
+            # SymPy does not make up for the digits that an ill-conditioned function loses.
+            if abs(expression.evalf(120) - value) > 1e-55 * abs(value):
+                raise InputError(f"{self._label(expression)} cannot be evaluated accurately; simplify it.")
+            self._approximations += 1
+            if float(number) == number:  # tanh(100) must pass neither for 1 nor for tanh(101)
+                number *= 1 + Fraction(self._approximations, 2**230)
+        return self.pool.number(number)
+
+    def _sum(self, expression: sp.Expr, parts: list[Scalar]) -> Scalar:
+        """An irrational constant has 60 digits, and a weight needs 17 of them to survive cancellation."""
+        total = self.pool.sum(parts)
+        for part in parts if self._approximations else ():
+            pairs = [(total.terms.get(atom, Fraction(0)), value) for atom, value in part.terms.items()]
+            if any(
+                0 < abs(left) * 10**30 < abs(value)
+                for left, value in [*pairs, (total.constant, part.constant)]
+            ):
+                raise InputError(
+                    f"The constants of {self._label(expression)} cancel to more than 30 digits; simplify it."
+                )
+        return total
 
     def _label(self, expression: sp.Expr) -> str:
         return f"{shortened(expression)} in {self.where}"
@@ -168,14 +193,24 @@ class _Translator:
         if not exponent.terms:
             if exponent.constant in (0, 1):
                 return base**exponent.constant
+            if (
+                not 1e-100 < abs(exponent.constant) <= table.MAX_EXPONENT
+                or abs(exponent.constant - 1) < 1e-100
+            ):
+                raise InputError(
+                    f"The exponent of {self._label(expression)} is past the limit of {table.MAX_EXPONENT:,} "
+                    "in size, or within 1e-100 of 0 or 1; round it, or use exp and log."
+                )
             function = table.power(exponent.constant)
             return base.apply(function, self._label(expression) if function.requirement else "")
         if base.terms:
             return (exponent * base.apply(table.LOG, self._label(expression))).apply(table.EXP)
         if base.constant <= 0:
             raise InputError(f"{self._label(expression)} needs a positive base.")
-        exact = sp.Rational(base.constant.numerator, base.constant.denominator)
-        return (exponent * self._number(sp.log(exact))).apply(table.EXP)
+        # The base's own expression, since the logarithm of a base near 1 needs more digits than it has kept.
+        written = sp.Rational(base.constant) if expression.base.free_symbols else expression.base
+        logarithm = sp.log(sp.Rational(written) if written.is_Float else written)
+        return (exponent * self._number(logarithm)).apply(table.EXP)
 
     def _function(self, expression: sp.Expr, parts: list[Scalar]) -> Scalar:
         kind, x = expression.func, parts[0]

@@ -15,6 +15,10 @@ def _everywhere(lower: Array, upper: Array) -> Mask:
     return lower <= upper
 
 
+def _exact_at_zero(x: Array, y: Array) -> Mask:
+    return (x == 0) & ((y == 0) | (y == 1))
+
+
 def _around(lower: Array, upper: Array) -> tuple[Array, Array]:
     centre = 0.5 * (lower + upper)
     return centre, np.maximum(upper - centre, centre - lower) * (1 + 2 * EPS)
@@ -37,7 +41,7 @@ class Function:
     """Points that include the extreme solutions of ``f'(x) = slope`` in the interval. Extra points, points
     outside the interval and NaN are harmless."""
     inflections: Callable[[float, float], Sequence[float]] = lambda lower, upper: ()
-    """Points, rounded to nearest, that include every change of sign of ``f''`` in the interval."""
+    """Points, each within two ulps, that include every change of sign of ``f''`` in the interval."""
     kinks: tuple[float, ...] = ()
     slopes: tuple[float, ...] = ()
     """For a piecewise-linear function only: the slope before, between and after the kinks."""
@@ -46,6 +50,10 @@ class Function:
     """Whether the function has a finite value on the whole of each interval."""
     requirement: str = ""
     """The domain in words. Empty if the function is defined everywhere."""
+    closed: bool = False
+    """Whether the domain has an edge that belongs to it, as zero does for the square root."""
+    exact: Callable[[Array, Array], Mask] = _exact_at_zero
+    """Where ``y = value(x)`` is known to be free of rounding."""
     parameters: tuple[Any, ...] = ()
     ulps: float = 16
     """A bound on the error of ``value``, with room for the few operations that follow it."""
@@ -58,15 +66,21 @@ class Function:
 
     def derivative(self, x: Array) -> Array:
         """The derivative, rounded to nearest: good for choosing a line, never for a bound."""
+        x = np.asarray(x, dtype=float)
         return self.rate(x, self.value(x)) + np.zeros_like(x)
 
-    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds on the function over each interval; NaN where it is not defined throughout."""
+    def range(self, lower: Array, upper: Array, *, sharp: bool = False) -> tuple[Array, Array]:
+        """Bounds on the function over each interval; NaN where it is not defined throughout.
+
+        With ``sharp``, which is slower, a value that is known to be exact is not padded.
+        """
         low, high = np.inf, -np.inf
         for x in (lower, upper, *self._inner_points(np.zeros_like(lower), lower, upper)):
             y = self.value(x)
             # f(0) = 0 is exact, which keeps sqrt(sin(x)) defined at x = 0.
             pad = self.ulps * EPS * np.abs(y) + TINY * (x != 0)
+            if sharp:
+                pad = np.where(self.exact(x, y), 0.0, pad)
             low, high = np.minimum(low, y - pad), np.maximum(high, y + pad)
         return self._where_defined(
             lower, upper, np.maximum(low, self.image[0]), np.minimum(high, self.image[1])
@@ -103,7 +117,8 @@ class Function:
             low, high = np.minimum(low, inner), np.maximum(high, inner)
         # |f| <= |deviation| + |slope * x|, so this covers the rounding of both terms. A computed tangency is
         # the exact one of a slope a few ulps away, which moves the extreme by a few ulps of |slope * x|.
-        size = np.maximum(high, -low) + 2 * np.abs(slope) * np.maximum(upper, -lower)
+        # The 1e-280 is for a root under so steep a line that the tangency underflows.
+        size = np.maximum(high, -low) + 2 * np.abs(slope) * (np.maximum(upper, -lower) + 1e-280)
         pad = self.ulps * EPS * size + TINY
         return self._where_defined(lower, upper, low - pad, high + pad)
 
@@ -115,7 +130,10 @@ class Function:
 
 
 class Rectifier(Function):
-    """The ReLU, whose line is in the innermost loop of most analyses."""
+    """The ReLU, whose line is in the innermost loop of most analyses.
+
+    To save a pass, its error leaves out underflow (below 1e-322), which the caller's own ``TINY`` covers.
+    """
 
     def line(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         # For any slope s in [0, 1]: 0 <= relu(x) - s x <= max(s * below, (1 - s) * above).
@@ -159,9 +177,11 @@ class Smooth(Function):
         square = radius * radius
         slope, bend = first + third * square / 8, second * square / 4
         error = np.abs(bend) + (np.abs(third) + fourth * radius) * square * radius / 24
-        # Everything above is at most 2 in size, and is computed to a few ulps of that.
-        error += 4 * self.ulps * EPS * (1 + np.abs(centre))
-        offset = value + bend - slope * centre
+        # Everything above is at most 2 in size, and is computed to a few ulps of that. The slope's own error
+        # multiplies only x - m, because the offset is formed from the slope as computed.
+        shift = slope * centre
+        error += 4 * self.ulps * EPS * (1 + np.abs(shift))
+        offset = value + bend - shift
         if count:
             slope[long], offset[long], error[long] = self._long_line(lower[long], upper[long])
         return slope, offset, error
@@ -175,8 +195,8 @@ class Sinusoid(Smooth):
 
     _FAR = 1e7
 
-    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        low, high = super().range(lower, upper)
+    def range(self, lower: Array, upper: Array, *, sharp: bool = False) -> tuple[Array, Array]:
+        low, high = super().range(lower, upper, sharp=sharp)
         far = np.maximum(upper, -lower) > self._FAR
         return np.where(far, -1.0, low), np.where(far, 1.0, high)
 

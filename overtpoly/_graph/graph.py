@@ -7,7 +7,7 @@ tape first and the samples last.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -17,7 +17,9 @@ from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
 from overtpoly._graph.function import Function
 
 WEIGHT_ULPS = 4
-"""A stored weight or bias may differ from the real one by this many ulps, as 1/3 must. Bounds allow for it."""
+"""A stored weight or bias may be this many ulps from the real one, as 1/3 must. Bounds allow for it."""
+
+_MOST_EXACT_TERMS = 8
 
 
 def _reader(indices: Indices) -> slice | Indices:
@@ -31,6 +33,8 @@ def _reader(indices: Indices) -> slice | Indices:
 class _Block:
     start: int
     sources: Indices
+    sharp: bool = field(default=False, kw_only=True)
+    """Whether it feeds a function with a closed domain, so that exact bounds are worth leaving unpadded."""
 
     @property
     def size(self) -> int:
@@ -65,6 +69,9 @@ class Affine(_Block):
 
     weight: Array
     bias: Array
+    ratios: Array | None = field(default=None, kw_only=True)
+    """The real map, if known. Each row has numerators for the weights and the bias, then their common
+    positive denominator, all exact; or NaN where there are no such floats."""
 
     @property
     def size(self) -> int:
@@ -89,6 +96,31 @@ class Affine(_Block):
         """The matrix that takes the stacked ``[lower, -upper]`` of the sources to that of the result."""
         positive, negative = np.maximum(self.weight, 0), np.maximum(-self.weight, 0)
         return np.block([[positive, negative], [negative, positive]])
+
+    @cached_property
+    def rounding(self) -> float:
+        """A bound on the error of a row's sum and of its stored weights, relative to its terms."""
+        return (len(self.sources) + WEIGHT_ULPS + 3) * EPS
+
+    @cached_property
+    def least_bias(self) -> Array:
+        """The stacked ``[bias, -bias]``, rounded down, and lower still where a term may underflow."""
+        bias = np.concatenate([self.column, -self.column])
+        faint = ((self.by_sign > 0) & (self.by_sign < TINY)).any(axis=1, keepdims=True)
+        return bias - self.rounding * np.abs(bias) - TINY * faint
+
+    @cached_property
+    def exact_terms(self) -> tuple[Indices, Array, Array, Array] | None:
+        """``ratios`` for the stacked ``[lower, -upper]``: the terms' places and factors, bias, divisor."""
+        if self.ratios is None or not len(self.sources):
+            return None
+        weight, bias, divisor = np.split(np.concatenate([self.ratios, -self.ratios]), [-2, -1], axis=1)
+        counts = np.count_nonzero(weight, axis=1)
+        short = counts <= _MOST_EXACT_TERMS
+        columns = np.argsort(weight == 0, axis=1, kind="stable")[:, : counts[short].max(initial=1)]
+        factors = np.take_along_axis(weight, columns, axis=1).T
+        reads = columns.T + len(self.sources) * (factors < 0)
+        return reads, np.abs(factors)[:, :, None], np.where(short[:, None], bias, np.nan), np.abs(divisor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +222,7 @@ class Graph:
         return len(self.nodes) + max((len(node.sources) + node.size for node in self.nodes), default=0)
 
     def trace(self, x: Array) -> Array:
-        """The whole tape, ``(size, samples)``, for inputs ``(ninputs, samples)``. Undefined values are NaN."""
+        """The whole tape, ``(size, samples)``, for inputs ``(ninputs, samples)``; NaN where undefined."""
         tape = np.empty((self.size, x.shape[1]))
         tape[: self.ninputs] = x
         with np.errstate(all="ignore"):
@@ -212,22 +244,6 @@ class Graph:
             return self.trace(x)[self.outputs]
         parts = [self.trace(x[:, i : i + chunk])[self.outputs] for i in range(0, x.shape[1], chunk)]
         return np.concatenate(parts, axis=1)
-
-    def pullback(self, tape: Array, weights: Array) -> Array:
-        """The gradient of ``sum(weights * outputs)`` in the inputs, for each sample of a ``trace``."""
-        adjoint = np.zeros_like(tape)
-        np.add.at(adjoint, self.outputs, weights)
-        with np.errstate(all="ignore"):
-            for node in reversed(self.nodes):
-                seed, values = adjoint[node.block], tape[node.reads]
-                if isinstance(node, Affine):
-                    change = node.weight.T @ seed
-                elif isinstance(node, Elementwise):
-                    change = seed * node.function.rate(values, tape[node.block])
-                else:
-                    change = np.concatenate([seed * values[node.size :], seed * values[: node.size]])
-                node.accumulate(adjoint, change)
-        return adjoint[: self.ninputs]
 
     def needs(self, entries: Indices) -> Mask:
         """Which entries of the tape the given ones depend on, themselves included."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -31,7 +32,7 @@ class Atom:
 
 
 class Scalar:
-    """A constant plus a combination of atoms, in exact arithmetic. It is rounded once, on entering a graph."""
+    """A constant plus a combination of atoms, held exactly. It is rounded once, on entering a graph."""
 
     def __init__(self, pool: Pool, terms: dict[int, Fraction], constant: Fraction = Fraction(0)) -> None:
         self.pool, self.terms, self.constant = pool, terms, constant
@@ -141,8 +142,22 @@ def _bare(atom: int) -> _Form:
 
 def _rounded(value: Fraction) -> float:
     if value and not 1e-140 < abs(value) < 1e300:
-        raise InputError("a coefficient is outside 1e-140 to 1e300 in size; rescale the equations")
+        size = math.log10(abs(value.numerator)) - math.log10(value.denominator)
+        raise InputError(
+            f"A coefficient is about 1e{size:.0f} in size, outside 1e-140 to 1e300; rescale the equations."
+        )
     return float(value)
+
+
+def _over_one_denominator(values: Sequence[Fraction]) -> list[float]:
+    """Numerators and then their denominator, as exact floats; or NaN if there are none."""
+    common = math.lcm(*(value.denominator for value in values))
+    odd = common // (common & -common)
+    if odd < 2**20:
+        numerators = [value * odd for value in values]
+        if all(float(numerator) == numerator for numerator in numerators):
+            return [*map(float, numerators), odd]
+    return [math.nan] * (len(values) + 1)
 
 
 class _Layout:
@@ -159,11 +174,14 @@ class _Layout:
         if new:
             sources = sorted({self.entries[_bare(atom)] for terms, _ in new for atom, _ in terms})
             column = {entry: j for j, entry in enumerate(sources)}
-            weight = np.zeros((len(new), len(sources)))
-            for row, (terms, _) in enumerate(new):
-                for atom, value in terms:
-                    weight[row, column[self.entries[_bare(atom)]]] = _rounded(value)
-            bias = [_rounded(constant) for _, constant in new]
-            entries = self.builder.affine(np.array(sources, dtype=np.intp), weight, bias)
+            rounded, ratios = np.zeros((len(new), len(sources) + 1)), np.zeros((len(new), len(sources) + 2))
+            for row, (terms, constant) in enumerate(new):
+                columns = [*(column[self.entries[_bare(atom)]] for atom, _ in terms), len(sources)]
+                values = [*(value for _, value in terms), constant]
+                rounded[row, columns] = [_rounded(value) for value in values]
+                ratios[row, [*columns, -1]] = _over_one_denominator(values)
+            entries = self.builder.exact_affine(
+                np.array(sources, dtype=np.intp), rounded[:, :-1], rounded[:, -1], ratios
+            )
             self.entries.update(zip(new, entries.tolist(), strict=True))
         return [self.entries[form] for form in forms]

@@ -11,8 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from overtpoly._arrays import Array, Mask
+from overtpoly._arrays import EPS, Array, Mask
+from overtpoly._errors import InputError
+from overtpoly._graph.exact import exact_power, exact_product
 from overtpoly._graph.function import Function, Rectifier, Sinusoid, Smooth, Square
+
+MAX_EXPONENT = 1_000_000
+"""The largest size of a power's exponent."""
 
 _INF = math.inf
 _TURN = 2 * math.pi
@@ -69,8 +74,30 @@ def _tan_tangencies(slope: Array, lower: Array, upper: Array) -> Sequence[Array]
 
 def _between_poles(lower: Array, upper: Array) -> Mask:
     # An interval shorter than pi holds at most one zero of the cosine, and then the cosine changes sign.
-    near = np.maximum(upper, -lower) < 1e7
-    return near & (upper - lower < math.pi) & (np.cos(lower) * np.cos(upper) > 0)
+    # Tangencies are located to two ulps, so an end within a few ulps of a pole counts as touching it.
+    size, first, last = np.maximum(upper, -lower), np.cos(lower), np.cos(upper)
+    clear = np.minimum(np.abs(first), np.abs(last)) > 8 * EPS * size
+    return clear & (size < 1e7) & (upper - lower < math.pi) & (first * last > 0)
+
+
+def _exact_always(x: Array, y: Array) -> Mask:
+    return np.isfinite(y)
+
+
+def _exact_at_one(x: Array, y: Array) -> Mask:
+    return (x == 1) & (y == 0)
+
+
+def _exact_powers(exponent: Fraction) -> Callable[[Array, Array], Mask]:
+    above, below = exponent.numerator, exponent.denominator
+
+    def exact(x: Array, y: Array) -> Mask:
+        if max(abs(above), below) > 4:
+            return (x == 0) | (np.abs(x) == 1)
+        left, right = exact_power(x, abs(above)), exact_power(y, below)
+        return left == right if above > 0 else exact_product(left, right) == 1
+
+    return exact
 
 
 def _nonzero(lower: Array, upper: Array) -> Mask:
@@ -91,7 +118,7 @@ def _wave_taylor(value: Array, slope: Array) -> tuple[Array, Array, Array, Array
 
 
 def _tanh_taylor(x: Array) -> tuple[Array, Array, Array, Array, Array]:
-    # The fourth derivative is 8 y (2 - 3 y**2) times the first, and the first changes by at most exp(2 * 0.1).
+    # The fourth derivative is 8 y (2 - 3 y**2) times the first, which changes by at most exp(2 * 0.1).
     y = np.tanh(x)
     first = 1 - y * y
     return y, first, -2 * y * first, first * (4 - 6 * first), 10 * first
@@ -121,10 +148,11 @@ TAN = Function(
 ASIN = Function(
     "asin", np.arcsin, lambda x, y: (1 - x**2) ** -0.5, _mirrored(lambda s: _cone(1 / s)), _at_zero,
     image=(-_QUARTER, _QUARTER), defined=lambda lo, hi: (lo >= -1) & (hi <= 1),
-    requirement="an argument in [-1, 1]")
+    requirement="an argument in [-1, 1]", closed=True)
 ACOS = Function(
     "acos", np.arccos, lambda x, y: -((1 - x**2) ** -0.5), ASIN.tangencies, _at_zero,
-    image=(0, 2 * _QUARTER), defined=ASIN.defined, requirement=ASIN.requirement)
+    image=(0, 2 * _QUARTER), defined=ASIN.defined, requirement=ASIN.requirement, closed=True,
+    exact=_exact_at_one)
 ATAN = Function(
     "atan", np.arctan, lambda x, y: (1 + x**2) ** -1, _mirrored(lambda s: np.sqrt(1 - s) / np.sqrt(s)),
     _at_zero, image=(-_QUARTER, _QUARTER))
@@ -137,14 +165,15 @@ ASINH = Function(
     "asinh", np.arcsinh, lambda x, y: (1 + x**2) ** -0.5, _mirrored(lambda s: _cone(s) / s), _at_zero)
 ACOSH = Function(
     "acosh", np.arccosh, lambda x, y: (x**2 - 1) ** -0.5, _single(lambda s: np.hypot(1, 1 / s)),
-    image=(0, _INF), defined=lambda lo, hi: lo >= 1, requirement="an argument of at least 1")
+    image=(0, _INF), defined=lambda lo, hi: lo >= 1, requirement="an argument of at least 1", closed=True,
+    exact=_exact_at_one)
 ATANH = Function(
     "atanh", np.arctanh, lambda x, y: (1 - x**2) ** -1, _mirrored(lambda s: np.sqrt((s - 1) / s)), _at_zero,
     defined=lambda lo, hi: (lo > -1) & (hi < 1), requirement="an argument strictly between -1 and 1")
 EXP = Function("exp", np.exp, lambda x, y: y, _single(np.log), image=(0, _INF))
 LOG = Function(
     "log", np.log, lambda x, y: x**-1, _single(np.reciprocal),
-    defined=lambda lo, hi: lo > 0, requirement="a positive argument")
+    defined=lambda lo, hi: lo > 0, requirement="a positive argument", exact=_exact_at_one)
 SIGMOID = Smooth(
     "sigmoid", _sigmoid, lambda x, y: y - y**2, _mirrored(lambda s: 2 * _bell_point(4 * s)), _at_zero,
     image=(0, 1), taylor=_sigmoid_taylor, short=0.2)
@@ -153,8 +182,10 @@ SOFTPLUS = Function(
     _single(lambda s: np.log(s) - np.log1p(-s)), image=(0, _INF))
 RELU: Function = Rectifier(
     "relu", lambda x: np.maximum(x, 0.0), lambda x, y: STEP(x), kinks=(0.0,), slopes=(0.0, 1.0),
-    image=(0, _INF))
-ABS = Function("abs", np.abs, lambda x, y: 2 * STEP(x) - 1, kinks=(0.0,), slopes=(-1.0, 1.0), image=(0, _INF))
+    image=(0, _INF), exact=_exact_always)
+ABS = Function(
+    "abs", np.abs, lambda x, y: 2 * STEP(x) - 1, kinks=(0.0,), slopes=(-1.0, 1.0), image=(0, _INF),
+    exact=_exact_always)
 
 # These two arise only as derivatives of kinks. The impulse is zero wherever it is defined, so a finite bound
 # on a higher derivative proves that no kink was crossed.
@@ -169,6 +200,8 @@ IMPULSE: Function = Function(
 def power(exponent: Fraction) -> Function:
     """``x ** exponent``, for an exponent other than 0 and 1. A fractional power needs ``x >= 0``."""
     exponent = Fraction(exponent)
+    if abs(exponent) > MAX_EXPONENT:
+        raise InputError(f"An exponent is past the limit of {MAX_EXPONENT:,} in size; use exp and log.")
     p, whole = float(exponent), exponent.denominator == 1
     odd = whole and exponent.numerator % 2 == 1
     domain: dict[str, Any] = {}
@@ -181,12 +214,12 @@ def power(exponent: Fraction) -> Function:
     return (Square if exponent == 2 else Function)(
         "power",
         lambda x: np.asarray(x, dtype=float) ** p,
-        lambda x, y: (
-            p * x ** (p - 1) if isinstance(x, np.ndarray | float) else x ** (exponent - 1) * exponent
-        ),
+        lambda x, y: x ** (exponent - 1) * exponent if hasattr(x, "apply") else p * x ** (p - 1),
         _mirrored(lambda s: np.abs(s / p) ** float(1 / (exponent - 1))),
         _at_zero if odd else Function.inflections,
         image=(-_INF if odd else 0, _INF),
+        closed=p > 0 and not whole,
+        exact=_exact_powers(exponent),
         parameters=(exponent,),
         # Rounding the exponent changes the value by up to |p log x| ulps, and |log x| < 750.
         ulps=16 if p == exponent else 16 + 750 * abs(p),
@@ -200,7 +233,7 @@ def leaky_relu(alpha: float) -> Function:
     return Function(
         "leaky_relu",
         lambda x: np.where(x > 0, x, alpha * x),
-        lambda x, y: alpha + (1 - alpha) * STEP(x),
+        lambda x, y: STEP(x) + alpha * (1 - STEP(x)),
         kinks=(0.0,),
         slopes=(alpha, 1.0),
         parameters=(alpha,),
@@ -231,6 +264,7 @@ def clip(low: float, high: float) -> Function:
         kinks=tuple(end for end in (low, high) if math.isfinite(end)),
         slopes=(0.0,) * (low > -_INF) + (1.0,) + (0.0,) * (high < _INF),
         image=(low, high),
+        exact=_exact_always,
         parameters=(low, high),
     )
 
