@@ -162,6 +162,19 @@ def test_saturation_costs_nothing_however_far(function):
     assert function.line(x, x)[2].max() < 1e-13
 
 
+@pytest.mark.parametrize("function", [table.SIN, table.COS], ids=repr)
+@pytest.mark.parametrize("width", [5.99, 6.5, 8.9, 14.0])
+def test_a_wave_over_about_one_period(function, width):
+    lower, slope = np.linspace(0, 6, 40), np.tile([0.1, -0.1], 20)
+    check(function, slope, lower, lower + width, *function.deviation(slope, lower, lower + width), share=0.02)
+
+
+def test_the_line_of_a_square_holds_where_it_is_extreme():
+    rng = np.random.default_rng(4)
+    upper = rng.uniform(1, 2, 100)
+    check_line(table.power(Fraction(2)), -upper * rng.choice([1, 0.999], 100), upper, share=1e-6)
+
+
 def test_a_wave_over_many_periods_is_flat():
     line = table.SIN.line(np.array([0.0, -1e18]), np.array([1000.0, 1e18]))
     assert np.array_equal(line, [[0, 0], [0, 0], [1, 1]])
@@ -176,7 +189,7 @@ def test_peaks_between_distant_floats_are_not_missed(function):
 
 
 def test_a_tangency_that_underflows_is_allowed_for():
-    root, slope, x = table.power(Fraction(1, 100)), 1e308, 1e-313
+    root, slope, x = table.power(Fraction(1, 100)), 5e307, 1e-313
     high = root.deviation(np.array([slope]), np.zeros(1), np.array([1e-305]))[1]
     assert high[0] >= true(root, x) - mp.mpf(slope) * x > 0
 
