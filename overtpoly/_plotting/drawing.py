@@ -114,7 +114,9 @@ class _Panel:
         if scene.bounds:
             (self._band if self.plane[0] is None else self._sets)(*scene.bounds, label or "reachable set")
             if scene.runs:
-                self._paths(scene.runs, color="0.15", alpha=0.3, linewidth=0.5, label="simulated runs")
+                # In a phase plane the runs go under the sets, which they would hide where they bunch.
+                style = {"color": "0.15"} if self.plane[0] is None else {"color": "0.45", "zorder": 0.9}
+                self._paths(scene.runs, alpha=0.3, linewidth=0.5, label="simulated runs", **style)
         elif scene.runs:
             width = 1.5 if scene.runs.states.shape[1] == 1 else 0.7
             self._paths(scene.runs, color=self.color, linewidth=width, label=label, gid=_SERIES)

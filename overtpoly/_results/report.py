@@ -49,7 +49,7 @@ class Report(Summarised):
     advice: str = ""
     """If unknown, what to try."""
     failure_time: float | None = None
-    """The time at which the counterexample breaks the property."""
+    """When the counterexample breaks the property by the most, or comes closest to a goal that it misses."""
 
     def __post_init__(self) -> None:
         if self.verdict not in list(Verdict):

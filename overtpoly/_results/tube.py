@@ -154,7 +154,8 @@ class Tube(Summarised):
             Names or indices. By default, the one or two states that the property is about, or with
             ``kind="bands"`` all of them.
         kind
-            ``"bands"`` over time or a ``"phase"`` plane. By default two states give a phase plane.
+            ``"bands"`` over time, a ``"phase"`` plane, or each requirement's ``"margin"`` over time. By
+            default two states give a phase plane, and a limit that involves three or more gives its margin.
         color, label
             The colour of the tube and its name in the legend, for comparing several on the same axes.
         runs
@@ -214,6 +215,7 @@ class Tube(Summarised):
             bounds=(self.lower, self.upper),
             between=None if low is None or high is None else (low, high),
             shapes=self._shapes,
+            watched=self._watched,
             runs=self._runs._paths() if runs and self._runs is not None else None,
             requirements=() if self._specification is None else self._specification._parts,
         )
