@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,10 +11,9 @@ import numpy as np
 from overtpoly._arrays import Array, Indices
 from overtpoly._graph.intervals import domain_fault
 from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.integration import integrate
 
 _MOST_CORNERS = 64
-_EXPLICIT_STEPS = 200  # in one period; a plant that needs more is stiff or escaping
-_IMPLICIT_STEPS = 5_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ def simulate(loop: ClosedLoop, start: Array, disturbances: Array, density: int =
             inputs[t] = u = loop._controller.evaluate(x)
             period = path[t * density + 1 : (t + 1) * density + 1]
             if continuous:
-                period[...] = _flow(loop, x, u, disturbances[:, :, t], density)
+                period[...] = integrate(partial(_rate, loop, u, disturbances[:, :, t]), x, loop.dt, density)
             else:
                 period[0] = loop._step.evaluate(np.concatenate([x, u])) + loop._gain * disturbances[:, :, t]
             x = period[-1]
@@ -104,50 +103,5 @@ def find_fault(loop: ClosedLoop, runs: Runs) -> str | None:
     return None
 
 
-def _flow(loop: ClosedLoop, x: Array, u: Array, w: Array, density: int) -> Array:
-    """The states ``(density, n, runs)`` through one period."""
-    from scipy.integrate import DOP853, LSODA  # slow to import, and only continuous time needs it
-
-    def solve(runs: Indices, method: type, most_steps: int) -> bool:
-        held = np.concatenate([x[:, runs], u[:, runs]])
-
-        def rate(time: float, state: Array) -> Array:
-            held[: len(x)] = state.reshape(len(x), -1)
-            return (loop._plant.evaluate(held) + w[:, runs]).ravel()
-
-        values = _integrated(rate, x[:, runs].ravel(), loop.dt, density, method, most_steps)
-        if values is not None:
-            result[:, :, runs] = values.reshape(density, len(x), -1)
-        return values is not None
-
-    result = np.full((density, *x.shape), np.nan)
-    alive = np.flatnonzero(np.isfinite(loop._plant.evaluate(np.concatenate([x, u])) + x).all(axis=0))
-    if len(alive) and not solve(alive, DOP853, _EXPLICIT_STEPS):
-        for run in alive:
-            solve(np.array([run]), LSODA, _IMPLICIT_STEPS)
-    return result
-
-
-def _integrated(
-    rate: Callable[[float, Array], Array],
-    start: Array,
-    period: float,
-    density: int,
-    method: type,
-    most_steps: int,
-) -> Array | None:
-    times, values = np.linspace(0, period, density + 1)[1:], np.empty((density, len(start)))
-    tolerance = 1e-13 * max(float(np.abs(start).max()), 1e-6)
-    first = period if method.__name__ == "DOP853" else None
-    solver = method(rate, 0.0, start, period, rtol=1e-11, atol=tolerance, first_step=first)
-    for _ in range(most_steps):
-        solver.step()
-        if solver.status == "failed" or not np.all(np.abs(solver.y) < 1e100):
-            return None
-        passed = (times > solver.t_old) & (times <= solver.t) & (times < period)
-        if passed.any():
-            values[passed] = solver.dense_output()(times[passed]).T
-        if solver.status == "finished":
-            values[-1] = solver.y
-            return values
-    return None
+def _rate(loop: ClosedLoop, u: Array, w: Array, x: Array) -> Array:
+    return loop._plant.evaluate(np.concatenate([x, u])) + w

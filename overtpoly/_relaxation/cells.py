@@ -33,7 +33,7 @@ class Cells:
 
     def refined(self, bisections: int) -> Cells:
         """Cells that cover these. Halves share their middle face, so nothing falls between them."""
-        splitting = self.merit.any(axis=0)
+        splitting = np.count_nonzero(self.merit, axis=0) > 0
         cells, deeper = self[splitting], self[~splitting]
         for _ in range(bisections):
             cells = cells._bisected()

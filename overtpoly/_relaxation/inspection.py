@@ -21,6 +21,8 @@ ABSENT = np.inf
 """Fills the shape of a cell at the steps that it does not stand for."""
 
 _HIGHEST_LEVEL = 3
+_LARGE_ERROR = 0.2  # of a state's size
+_CALLS = 12_000  # the fixed cost of one step of one batch, in tape entries
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Goal(ABC):
     @abstractmethod
     def absorb(self, loop: ClosedLoop, evidence: Any) -> None:
         """Learn from a finding."""
+
+    def last_step(self, loop: ClosedLoop) -> int:
+        """The step up to which it cannot be met without finite bounds."""
+        return loop.horizon
 
     def reflect(self, work: float) -> None:  # noqa: B027
         """Called after each round, with all the work done so far."""
@@ -84,8 +90,8 @@ class Outcome:
     open: list[Group]
     evidence: Any
     work: float
-    lost: int  # cells without bounds at the end of the horizon
-    edgy: int  # those lost to a function's domain while their errors were still small
+    lost: bool  # whether some cell has no bounds at the end of the horizon
+    edgy: int  # the cells lost to a function's domain while their errors were still small
     late: bool
 
 
@@ -93,27 +99,20 @@ def inspect(task: Task) -> Outcome:
     """Runs in a worker."""
     loop, cells = task.loop, task.cells
     level = int(cells.level.max())
-    run = partial(
-        sweep,
-        loop,
-        cells.lower,
-        cells.upper,
-        level=level,
-        until=cells.until,
-        phases=task.phases,
-        scale=task.scale,
-        deadline=task.deadline,
-    )
+    options = {"until": cells.until, "phases": task.phases, "scale": task.scale, "deadline": task.deadline}
     with np.errstate(all="ignore"):
+        run = partial(sweep, loop, cells.lower, cells.upper, level=level, **options)  # type: ignore[arg-type]
         record, finding = task.goal.examine(loop, len(cells), run)
         lost = (record.lost <= loop.horizon) | record.faulty
         pending = (finding.urgency > 0) | lost
         objectives, diverged = _before_divergence(record, finding.objectives, task.scale)
-        merit, stuck = np.zeros_like(cells.lower), np.zeros(len(cells), dtype=bool)
+        merit = np.zeros_like(cells.lower)
         if pending.any():
-            merit, stuck = _plan(task, record, objectives, finding.deficit, lost | diverged, level)
+            merit = _merit(task, record, objectives, finding.deficit, lost | diverged)
+    splitting = np.any(merit > 0, axis=0)
+    going = pending & (splitting | (level < _HIGHEST_LEVEL))
     until = np.where(lost, cells.until, finding.until)
-    planned = replace(cells, merit=merit, level=np.where(merit.any(axis=0), cells.level, level), until=until)
+    planned = replace(cells, merit=merit, level=np.where(splitting, cells.level, level), until=until)
 
     def group(mask: Mask, after: Indices, upto: Indices, urgency: Array) -> list[Group]:
         """The cells in ``mask``, standing for the steps later than ``after`` and no later than ``upto``."""
@@ -121,31 +120,29 @@ def inspect(task: Task) -> Outcome:
             return []
         steps = np.arange(loop.horizon + 1)[:, None]
         covered = (steps > after[mask]) & (steps <= upto[mask])
-        shapes = (
-            np.where(covered[..., None, None], record.shapes[:, mask], ABSENT) if task.keep_shapes else None
-        )
+        hull, shapes = _hull(record, mask, covered), None
+        if task.keep_shapes:
+            shapes = np.where(covered[..., None, None], record.shapes[:, mask], ABSENT)
         fault = record.fault if record.faulty[mask].any() else None
-        return [
-            Group(
-                planned[mask],
-                _hull(record, mask, covered),
-                shapes,
-                record.phases,
-                float(urgency[mask].max()),
-                fault,
-            )
-        ]
+        return [Group(planned[mask], hull, shapes, record.phases, float(urgency[mask].max()), fault)]
 
-    start, calm, going = np.full(len(cells), -1), np.zeros(len(cells)), pending & ~stuck
-    closed = group(
-        ~pending | (going & (until < cells.until)), np.where(going, until, start), cells.until, calm
-    )
-    closed += group(pending & stuck, start, cells.until, finding.urgency)
+    # A cell that goes on is done with its steps after `until`.
+    start, calm = np.full(len(cells), -1), np.zeros(len(cells))
+    done = ~pending | (going & (until < cells.until))
+    closed = group(done, np.where(going, until, start), cells.until, calm)
+    closed += group(pending & ~going, start, cells.until, finding.urgency)
     waiting = group(going, start, until, finding.urgency)
-    # A batch costs as much as some cells more than it has, in calls to NumPy.
-    work = record.work * (1 + 16 / len(cells))
     edgy = int(np.count_nonzero(record.faulty & ~diverged))
-    return Outcome(closed, waiting, finding.evidence, work, int(lost.sum()), edgy, record.late)
+    return Outcome(
+        closed, waiting, finding.evidence, _work(record, cells), bool(lost.any()), edgy, record.late
+    )
+
+
+def _work(record: Record, cells: Cells) -> float:
+    """The cost of a sweep in tape entries: its own, those that its zonotopes are worth, and its calls to NumPy."""
+    steps, n = np.minimum(record.lost, cells.until), record.loop.nstates
+    calls = _CALLS * (4 if record.loop.integration == "continuous" else 1)
+    return float(record.work + (30 + 3 * n * n) * steps.sum() + calls * (steps.max() + 2))
 
 
 def _hull(record: Record, cells: Mask, covered: Mask) -> Array:
@@ -156,25 +153,23 @@ def _hull(record: Record, cells: Mask, covered: Mask) -> Array:
 
 
 def _before_divergence(record: Record, objectives: Objectives, scale: Array) -> tuple[Objectives, Mask]:
-    """Slopes mean little once errors are large, so look instead at the state whose error grew large first."""
+    """Slopes mean little once errors are large, so look instead at the state whose error grew large first.
+
+    The same is done for a cell that has no objective, which a negative step marks.
+    """
     n, cell = len(scale), objectives.cell
-    growth = (
-        np.minimum(np.nan_to_num(record.shapes[..., -1] / scale), 0.2)
-        .transpose(1, 0, 2)
-        .reshape(len(cell), -1)
-    )
+    growth = np.minimum(np.nan_to_num(record.shapes[..., -1] / scale), _LARGE_ERROR)
+    growth = growth.transpose(1, 0, 2).reshape(len(cell), -1)
     first = growth.argmax(axis=1)
-    diverged = (growth[cell, first] >= 0.2) & (first // n <= objectives.step)
-    instead = diverged | (record.lost <= np.where(objectives.step < 0, record.loop.horizon, objectives.step))
-    instead |= objectives.step < 0
+    aimless = objectives.step < 0
+    diverged = (growth[cell, first] >= _LARGE_ERROR) & (aimless | (first // n <= objectives.step))
+    instead = aimless | diverged | (record.lost <= objectives.step)
     step, row = np.where(instead, first // n, objectives.step), np.where(instead, first % n, objectives.row)
     return Objectives(cell, step, row, objectives.sign), diverged
 
 
-def _plan(
-    task: Task, record: Record, objectives: Objectives, deficit: Array, wild: Mask, level: int
-) -> tuple[Array, Indices, Mask]:
-    """The merit of halving each side, and which cells neither that nor a higher level can help."""
+def _merit(task: Task, record: Record, objectives: Objectives, deficit: Array, wild: Mask) -> Array:
+    """The gain from halving each side; all zero for a cell that a higher level is likelier to help."""
     cells, whole = task.cells, task.loop.initial_set
     width = cells.upper - cells.lower
     share = width / (whole.upper - whole.lower + TINY)[:, None]
@@ -186,13 +181,10 @@ def _plan(
         extent = np.abs(sensitivity.start) * width
         unexplained = np.clip(deficit - 2 * sensitivity.error, 0, extent.sum(axis=0))
         merit += np.where(wild, 0.0, extent * unexplained / (extent.sum(axis=0) + TINY))
-    merit = np.nan_to_num(np.where(record.faulty & record.fault_blame.any(axis=0), record.fault_blame, merit))
-    merit *= divisible
+    merit = np.where(record.faulty & record.fault_blame.any(axis=0), record.fault_blame, merit)
+    merit = np.nan_to_num(merit) * divisible
     gain = merit.sum(axis=0)
     # Errors that the sides do not cause come from disturbances or from rounding, and outlive any splitting.
-    promising = gain > np.maximum(
-        0.03 * sensitivity.error, (0.1 if level < _HIGHEST_LEVEL else 0.002) * deficit
-    )
-    blind = wild & ~(gain > 0)
-    merit = np.where(blind, share * divisible, merit) * (promising | wild)
-    return merit, ~merit.any(axis=0) & (level >= _HIGHEST_LEVEL)
+    needed = (0.1 if cells.level.max() < _HIGHEST_LEVEL else 0.002) * deficit
+    promising = gain > np.maximum(0.03 * sensitivity.error, needed)
+    return np.where(wild & ~(gain > 0), share * divisible, merit) * (promising | wild)

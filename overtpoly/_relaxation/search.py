@@ -1,8 +1,8 @@
 """Branch and bound over the initial set, within a budget.
 
-At every moment the groups cover the initial set at each step, so the union of their hulls is a sound tube. A round
-replaces some groups by their refinements only once it is complete. Rounds and batches do not depend on the
-executor, so neither does the result.
+At every moment the groups cover the initial set at each step, so the union of their hulls is a sound tube.
+A round replaces some groups by their refinements only once it is complete. Rounds and batches do not depend
+on the executor, so neither does the result.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from overtpoly._results.tube import Tube
 MAX_CELLS = 10**8
 
 _BATCHES_IN_A_ROUND = 16
+_GRACE_SECONDS = 1.0
 _MOST_SHAPE_VALUES = 2_000_000  # past this, plots use the last partition that fitted
 _MOST_EDGY_CELLS = 2_000  # a domain's edge that this many cells have not cleared is taken to be real
 
@@ -64,11 +65,14 @@ class Search:
     def __init__(self, loop: ClosedLoop, goal: Goal, budget: Budget, job: Job, samples: Runs) -> None:
         self.loop, self.goal, self._budget, self._job = loop, goal, budget, job
         self.cells, self.limits = 0, list[str]()
+        self.met = False  # whether at some time every cell met the goal
         self.spent = False  # whether a larger budget might have gone further
         self._batch_size = _batch_size(loop, loop._controller)
         self._work, self._most_work, self._edgy, self._probed = 0.0, budget.work, 0, False
         size = np.fmax.reduce(np.abs(samples.states), axis=(1, 2))
         self._scale = size + 0.1 * size.max() + (TINY if size.any() else 1.0)
+
+        self._worst_start = samples.states[:, [np.isnan(samples.states[0]).sum(axis=1).argmax()], 0]
 
         n, box = loop.nstates, loop.initial_set
         periods = loop.horizon * (loop.integration == "continuous")
@@ -144,7 +148,7 @@ class Search:
 
     def _round(self) -> None:
         state, size = self._state, self._batch_size
-        room = self._room()
+        room = self._room() if self.cells else 1
         if room is None:
             return
         parents, rest = _most_urgent(state.waiting, min(size * _BATCHES_IN_A_ROUND, room) // 2)
@@ -159,6 +163,8 @@ class Search:
             self._batch_size = _batch_size(self.loop, fold(self.loop._controller, hardest).graph)
         batches = np.array_split(np.arange(len(cells)), -(-len(cells) // self._batch_size))
         deadline, drawing = self._budget.deadline, state.shapes is not None
+        if deadline and not self.cells:  # without the first sweep there are no bounds at all
+            deadline = max(deadline, time.time() + _GRACE_SECONDS)
         tasks = (
             Task(self.loop, self.goal, cells[batch], phases, self._scale, deadline, drawing)
             for batch in batches
@@ -171,6 +177,7 @@ class Search:
             outcomes.append(outcome)
         self._state = state.replaced(parents, rest, outcomes)
         self.cells += len(cells)
+        self.met |= not any(group.urgency > 0 for group in self.unsettled)
         for outcome in outcomes:
             self._work, self._edgy = self._work + outcome.work, self._edgy + outcome.edgy
             self.goal.absorb(self.loop, outcome.evidence)
@@ -183,13 +190,13 @@ class Search:
     def _room(self) -> int | None:
         """How many more cells the budget allows, or None after noting why it allows none."""
         budget = self._budget
-        if not any(group.urgency > 0 for group in self._state.waiting):
-            # The goal is met, and only the tube's later steps are still unbounded: that is worth a little.
+        if self.met or not any(group.urgency > 0 for group in self._state.waiting):
+            # Only the tube's later steps are still unbounded: that is worth a little.
             self._most_work = min(self._most_work, 2 * self._work + 5e7)
         room = (budget.max_cells or MAX_CELLS) - self.cells
-        if self.cells and self._work:
+        if self._work:
             room = int(min(room, (self._most_work - self._work) * self.cells / self._work))
-        self.spent = budget.expired or (self.cells > 0 and room < 2)
+        self.spent = budget.expired or room < 2
         if budget.expired:
             self.limits.append(f"the time limit of {budget.time_limit:g} s was reached")
         elif self._edgy > _MOST_EDGY_CELLS:
@@ -201,13 +208,13 @@ class Search:
         return None if self.limits else room
 
     def _probe(self) -> None:
-        """If even one run cannot be followed to the end, no splitting will bound them all."""
-        self._probed, box = True, self.loop.initial_set
-        centre = (0.5 * box.lower + 0.5 * box.upper)[:, None]
-        record = sweep(self.loop, centre, centre, level=1, scale=self._scale, deadline=self._budget.deadline)
-        if record.lost[0] <= self.loop.horizon and not record.late:
+        """If even one run cannot be followed far enough, no splitting will bound them all."""
+        self._probed = True
+        start, scale = self._worst_start, self._scale
+        record = sweep(self.loop, start, start, level=1, scale=scale, deadline=self._budget.deadline)
+        if record.lost[0] <= self.goal.last_step(self.loop) and not record.late:
             self.limits.append(
-                f"splitting stopped, since even one initial state has no bounds at step {record.lost[0]}"
+                f"splitting stopped: even one initial state has no bounds at step {record.lost[0]}"
             )
 
 
@@ -241,7 +248,7 @@ class _Partition:
 
 
 def _is_done(group: Group) -> bool:
-    return group.urgency <= 0 and group.fault is None
+    return group.urgency == 0 and group.fault is None
 
 
 def _most_urgent(groups: tuple[Group, ...], count: int) -> tuple[list[Group], list[Group]]:

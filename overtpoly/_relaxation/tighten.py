@@ -17,7 +17,7 @@ from overtpoly._relaxation.record import Objectives, Record
 from overtpoly._relaxation.search import Budget, Search
 from overtpoly._results.tube import Tube
 
-DEFAULT_WORK = 4e8
+DEFAULT_WORK = 3e8
 _MOST_WITNESSES = 512
 
 
@@ -35,6 +35,9 @@ class Closeness(Goal):
     def absorb(self, loop: ClosedLoop, evidence: Array) -> None:
         self.attained = np.maximum(self.attained, evidence)
 
+    def absorb_runs(self, loop: ClosedLoop, runs: Runs) -> None:
+        self.absorb(loop, extremes(loop, runs.states))
+
     def gaps(self, top: Array, attained: Array | None = None) -> Array:
         """How far bounds ``(2, quantities, horizon + 1, ...)`` are beyond the attained values, in widths.
 
@@ -42,7 +45,7 @@ class Closeness(Goal):
         """
         attained = self.attained if attained is None else attained
         size = np.abs(np.where(np.isfinite(attained), attained, 0.0)).max(axis=(0, 2))
-        floor = self._noise * (size + 1e-2 * size.max())[:, None] + 1e30 * TINY
+        floor = self._noise * (size + 1e-2 * (size.max() or 100.0))[:, None] + 1e30 * TINY
         batch = (..., *[None] * (top.ndim - 3))
         with np.errstate(all="ignore"):
             width = np.maximum(attained.sum(axis=0), floor / self.tolerance)
@@ -147,7 +150,7 @@ class Refinement:
         return self.with_evidence(self.search.tube())
 
     def with_evidence(self, tube: Tube) -> Tube:
-        """The tube, with the attained values and its gap to them. More runs go in by ``goal.absorb``."""
+        """The tube, with the attained values and its gap to them. More runs go in through the goal."""
         n = len(tube.lower)
         top = np.full_like(self.goal.attained, -np.inf)
         top[:, :n] = -tube.lower, tube.upper

@@ -51,6 +51,10 @@ def compile_system(
             f"{name}.{equation} returns {len(plant)} values; it must return one for each of the {n} states."
         )
     observation = _formulas(system, "observation", x)
+    if not (system.enclose is None or callable(system.enclose)):
+        raise InputTypeError(
+            f"{name}.enclose must be a method, enclose(self, grid), not {system.enclose!r:.80}."
+        )
     still = Box(np.zeros(n), np.zeros(n))
     loop = ClosedLoop(
         states,

@@ -332,7 +332,7 @@ def _require_finite(loop: ClosedLoop, runs: simulation.Runs, partial: Any) -> No
             raise DomainError.of(fault, partial)
         error = DomainError(
             f"The run from {runs.states[:, run, 0].tolist()} has no finite state at step {step}: it overflows, "
-            "escapes or leaves the plant's domain. Check the plant and the controller's scale, or shorten the horizon."
+            "escapes, leaves the plant's domain or moves too fast to integrate. Check the plant and the controller's scale, or shorten the horizon."
         )
         error.partial = partial
         raise error

@@ -21,7 +21,7 @@ _WITNESSES = 8
 
 
 class Decision(Goal):
-    """Every cell proves every clause, or one run breaks one. Each cell meets a goal region at its own time."""
+    """Every cell proves every clause, or one run breaks one. Each cell reaches a goal at its own time."""
 
     narrows = True
 
@@ -34,6 +34,9 @@ class Decision(Goal):
     def absorb(self, loop: ClosedLoop, evidence: tuple[Array, Array, Array] | None) -> None:
         if evidence:
             self._falsifier.offer(*evidence)
+
+    def last_step(self, loop: ClosedLoop) -> int:
+        return max(c.first if c.kind == "eventually" else c.last for c in loop._monitor.clauses)
 
     def reflect(self, work: float) -> None:
         # A proof that is slow to come may not exist, so a small share of the effort goes to descent.
@@ -57,7 +60,7 @@ class Decision(Goal):
         objectives = Objectives(
             cell, np.where(undecided, step, -1).astype(np.intp), row.astype(np.intp), sign
         )
-        urgency = np.where(undecided, np.maximum(-score, TINY), 0.0)
+        urgency = np.where(undecided, np.fmax(-score, TINY), 0.0)
         until = np.full(count, loop.horizon)
         return record, Finding(
             urgency, objectives, -score, until, _witnesses(loop, record, objectives, urgency)

@@ -8,7 +8,7 @@ import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._loop.simulation import Runs, simulate
+from overtpoly._loop.simulation import Runs, quantities, simulate
 from overtpoly._regions.monitor import Clause
 from overtpoly._relaxation.record import Objectives
 from overtpoly._relaxation.search import Budget
@@ -45,6 +45,9 @@ class Falsifier:
         """The least margin of any run so far."""
         return float(self._margins.min(initial=np.inf))
 
+    def best_runs(self) -> Runs:
+        return simulate(self._loop, self._starts, self._disturbances, _DENSITY)
+
     def attempt(self, start: Array, disturbances: Array) -> None:
         """Try initial states ``(n, runs)`` with disturbances ``(n, runs, horizon)``, moved into their boxes."""
         box, noise = self._loop.initial_set, self._loop.disturbance
@@ -76,7 +79,7 @@ class Falsifier:
             before, start, disturbances = self.closest, self._starts, self._disturbances
             if self.counterexample or budget.expired or not np.isfinite(before):
                 return
-            near = margins(loop, simulate(loop, start, disturbances, _DENSITY))
+            near = margins(loop, self.best_runs())
             steps = np.ceil(near.position).astype(np.intp)
             record = sweep(loop, start, start, disturbances=disturbances, deadline=budget.deadline)
             gradient = record.sensitivity(Objectives(np.arange(len(steps)), steps, near.row, near.sign))
@@ -106,5 +109,13 @@ def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexamp
         )
         with np.errstate(all="ignore"):
             if claim.overall(record.lower, record.upper)[0] >= 0:
-                return Counterexample(run, clause, position, float(near.margin[0]))
+                onset = position if clause.kind == "eventually" else _onset(loop, run, clause, position)
+                return Counterexample(run, clause, onset, float(near.margin[0]))
     return None
+
+
+def _onset(loop: ClosedLoop, run: Runs, clause: Clause, worst: float) -> float:
+    """The first point of the run that breaks the clause, in steps."""
+    values = quantities(loop, run.path[:, 0, clause.first * run.density : round(worst * run.density) + 1])
+    broken = np.flatnonzero(clause.margin(values, values)[1] < 0)
+    return clause.first + int(broken[0]) / run.density if len(broken) else worst

@@ -21,9 +21,10 @@ from overtpoly._results.tube import Tube
 from overtpoly._verification.claims import Claim
 from overtpoly._verification.decide import Decision
 from overtpoly._verification.falsify import Falsifier
+from overtpoly._verification.solving import solved_tube
 from overtpoly._verification.trajectories import as_trajectory
 
-DEFAULT_WORK = 3e9
+DEFAULT_WORK = 1e9
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,12 @@ def verify(
 def _by_refinement(loop: ClosedLoop, budget: Budget, job: Job, samples: Runs, falsifier: Falsifier) -> _Proof:
     search = Search(loop, Decision(falsifier, budget), budget, job, samples)
     search.run()
-    proved = not any(group.urgency > 0 for group in search.unsettled)
-    tube = search.tube()
+    proved, tube = search.met, search.tube()
+    over = search.cut_short or (search.spent and budget.max_cells) or loop.integration == "continuous"
+    if not (proved or over or falsifier.counterexample):
+        solved = solved_tube(search, samples, falsifier, job, budget.deadline)
+        tube = replace(solved, attained_lower=None, attained_upper=None, gap=None)
+        proved = not _unproved(loop, tube)
     undefined = not np.isfinite(tube.upper[:, :2]).all()
     if search.fault and undefined and not (falsifier.counterexample or search.cut_short or budget.max_cells):
         raise DomainError.of(search.fault, tube)
@@ -71,7 +76,7 @@ def _by_refinement(loop: ClosedLoop, budget: Budget, job: Job, samples: Runs, fa
     else:
         advice = (
             "Splitting the initial set cannot help further: a run touches the property's boundary, or the "
-            "disturbance keeps the bounds apart. Leave a margin in the property, or try Symbolic()."
+            "disturbance keeps the bounds apart. Leave a margin in the property, or shorten the horizon."
         )
     return _Proof(tube, proved, advice)
 
@@ -139,7 +144,7 @@ def _report(loop: ClosedLoop, proof: _Proof, falsifier: Falsifier) -> Report:
             how = f"misses the goal by {-found.margin:.3g}, at its closest (t = {when:.6g})"
         else:
             step = f"step {found.position:g}" if found.position.is_integer() else "between samples"
-            how = f"breaks it by {-found.margin:.3g} at t = {when:.6g} ({step})"
+            how = f"first breaks it at t = {when:.6g} ({step}), and is {-found.margin:.3g} beyond it at worst"
         which = f"Of '{found.clause.text}': the" if len(loop._monitor.clauses) > 1 else "The"
         return Report(
             Verdict.FALSIFIED,

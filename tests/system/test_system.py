@@ -1,0 +1,172 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import sympy as sp
+from scipy.integrate import solve_ivp
+
+import overtpoly as op
+from tests.small import linear_controller, random_controller, system
+
+NETWORK = random_controller([1, 5, 1], "tanh")
+
+
+class Spring(op.NeuralFeedbackSystem):
+    states = ("position", "speed")
+    inputs = ("force",)
+    dt = 0.1
+    horizon = 6
+    initial_set = op.Box([0.9, 0], [1, 0.1])
+    stiffness = 2.0
+
+    def derivative(self, x, u):
+        return [x[1], -self.stiffness * sp.sin(x[0]) + u[0] * sp.cos(u[0])]
+
+    def observation(self, x):
+        return [x[0] - 0.5 * x[1]]
+
+
+def rate(x, u, stiffness=2.0):
+    return np.array([x[1], -stiffness * np.sin(x[0]) + u * np.cos(u)])
+
+
+def test_simulate_takes_euler_steps_with_the_disturbance_in_the_derivative():
+    pushes = np.random.default_rng(0).normal(size=(2, 6))
+    run, x = Spring(NETWORK, stiffness=3.0).simulate([1, 0], pushes), np.array([1.0, 0.0])
+    for t in range(6):
+        u = NETWORK([x[0] - 0.5 * x[1]])[0]
+        x = x + 0.1 * (rate(x, u, 3.0) + pushes[:, t])
+        np.testing.assert_allclose([*run.states[:, t + 1], run.inputs[0, t]], [*x, u], rtol=1e-13)
+    np.testing.assert_allclose(run.time, 0.1 * np.arange(7))
+
+
+def test_simulate_integrates_with_the_control_held():
+    starts = np.array([[1.0, 0.0], [-2.0, 1.0], [0.0, 5.0]])
+    states = Spring(NETWORK, integration="continuous", dt=0.7).simulate(starts).states
+    assert states.shape == (2, 3, 7)
+    for i, x in enumerate(starts):
+        for _ in range(6):
+            u = NETWORK([x[0] - 0.5 * x[1]])[0]
+            x = solve_ivp(lambda t, x, u=u: rate(x, u), (0, 0.7), x, rtol=1e-12, atol=1e-13).y[:, -1]
+        np.testing.assert_allclose(states[:, i, -1], x, atol=1e-8)
+
+
+def test_a_map_adds_its_disturbance_to_the_update_and_overrides_an_inherited_plant():
+    class Doubling(Spring):
+        def update(self, x, u):
+            return [2 * x[0], x[1]]
+
+    states = Doubling(NETWORK, disturbance=op.Box([1, 0], [1, 0])).simulate([1, 0]).states
+    assert states[0].tolist() == [1, 3, 7, 15, 31, 63, 127]
+
+
+def test_sizes_and_labels():
+    spring = Spring(NETWORK)
+    assert (spring.nstates, spring.ninputs) == (2, 1)
+    assert (spring.state_labels, spring.input_labels) == (["position", "speed"], ["force"])
+    assert "Spring" in repr(spring) and "\n" not in repr(spring)
+
+
+def test_the_plant_is_compiled_once_and_again_after_a_change():
+    calls = []
+    loop = system(
+        lambda x, u: calls.append(x) or [-x[0]], [0], [1], specification=op.Always(op.Box([-1], [2]))
+    )
+    loop.verify(), loop.reach(op.Concrete()), loop.simulate([1])
+    assert len(calls) == 1
+    loop.initial_set = op.Box([0], [3])
+    assert loop.verify().verdict == "falsified"
+
+
+def test_a_system_survives_pickling():
+    spring = Spring(NETWORK, horizon=3)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(spring)).reach().upper, spring.reach().upper)
+
+
+@pytest.mark.parametrize("wrap", [list, tuple, np.array, sp.Matrix, iter])
+def test_a_plant_may_return_any_sequence(wrap):
+    loop = system(lambda x, u: wrap(np.array([[0, 1], [-1, 0]]) @ x), [0, 0], [1, 1])
+    np.testing.assert_allclose(loop.simulate([1, 1]).states[:, 1], [1.1, 0.9])
+
+
+def test_results_record_what_they_are_about():
+    provenance = Spring(NETWORK).reach(op.Adaptive(0.1)).provenance
+    assert provenance["system"] == "Spring" and provenance["controller"] == NETWORK.fingerprint
+    assert "tolerance=0.1" in provenance["strategy"] and provenance["version"] == op.__version__
+    assert "sin(position)" in provenance["definition"]["derivative"][1]
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        ({"horizn": 3}, "Did you mean 'horizon'"),
+        ({"nstates": 3}, "no attribute 'nstates'"),
+        ({"horizon": -1}, "horizon must be at least 0"),
+        ({"horizon": 2.5}, "horizon must be a whole number"),
+        ({"horizon": 10**7}, "horizon is .* past the limit"),
+        ({"states": 5000}, "states is 5000, past the limit"),
+        ({"states": 150, "horizon": 5000}, "limit of 888 for 150 states"),
+        ({"dt": 0}, "dt must be a finite positive"),
+        ({"dt": math.nan}, "dt must be a finite positive"),
+        ({"dt": None}, "has no dt"),
+        ({"integration": "rk4"}, "'euler' or 'continuous'"),
+        ({"states": ("a", "force")}, "'force' twice"),
+        ({"states": ("a", 1)}, "sequence of names"),
+        ({"states": ("a", "b", "c")}, "returns 2 values.*3 states"),
+        ({"states": ("a",)}, "derivative failed with IndexError"),
+        ({"inputs": ("a", "b")}, "1 outputs, but Spring.inputs names 2"),
+        ({"initial_set": op.Box([0], [1])}, "initial_set has 1 sides"),
+        ({"initial_set": op.Box([0, 0], [1, np.inf])}, "initial_set .* side 1.*finite"),
+        ({"initial_set": [[0, 0], [1, 1]]}, "initial_set must be a Box"),
+        ({"disturbance": op.Box([0], [1])}, "disturbance has 1 sides"),
+        ({"specification": op.Box([0, 0], [1, 1])}, "Always"),
+        ({"specification": op.Always(op.Box([0, 0], [1, 1]), steps=(2, 7))}, "horizon"),
+        ({"stiffness": sp.Symbol("k")}, "unknown symbol 'k'"),
+        ({"stiffness": math.inf}, "not a finite real number"),
+        ({"enclose": 3}, "enclose must be a method"),
+    ],
+)
+def test_a_bad_declaration_is_refused_at_construction(attributes, message):
+    with pytest.raises(op.OvertPolyError, match=message):
+        Spring(NETWORK, **attributes)
+
+
+@pytest.mark.parametrize(
+    ("plant", "message"),
+    [
+        (lambda x, u: [math.sin(x[0])], "write sympy.sin"),
+        (lambda x, u: [np.sin(x[0])], "write sympy.sin"),
+        (lambda x, u: [1 if x[0] > 0 else -1], "sympy.Min, Max or Abs"),
+        (lambda x, u: [max(x[0], 0)], "sympy.Min, Max or Abs"),
+        (lambda x, u: [sp.floor(x[0])], "floor"),
+        (lambda x, u: ["x[0]"], "SymPy expression"),
+        (lambda x, u: None, "returns None"),
+    ],
+)
+def test_a_plant_written_for_numbers_is_told_what_to_write(plant, message):
+    with pytest.raises(op.OvertPolyError, match=message):
+        system(plant, [0], [1])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Spring(), "needs a controller"),
+        (lambda: Spring("net.onnx"), "from_onnx"),
+        (lambda: Spring(linear_controller([1.0, 1.0])), "takes 2 inputs, but Spring.observation gives 1"),
+        (lambda: Spring(NETWORK).verify(), "no specification"),
+        (lambda: Spring(NETWORK).reach(op.Adaptive), r"write Adaptive\(\)"),
+        (lambda: Spring(NETWORK).reach("adaptive"), "must be a Reachability"),
+        (lambda: Spring(NETWORK, integration="continuous").reach(op.Concrete()), "Concrete does not support"),
+        (lambda: Spring(NETWORK).simulate([1, 2, 3]), "initial_state has shape"),
+        (lambda: Spring(NETWORK).simulate([1, math.nan]), "initial_state"),
+        (lambda: Spring(NETWORK).simulate([1, 2], np.zeros((6, 2))), "disturbances has shape"),
+        (lambda: system(lambda x, u: x, [0], [1], equation="update", integration="continuous"), "a map"),
+        (lambda: system(lambda x, u: x, [0], [1], equation="other"), "has no plant"),
+        (lambda: system(lambda x, u: [sp.log(x[0])], [0], [1]).simulate([-1]), "log.*positive.*step 0"),
+    ],
+)
+def test_a_bad_call_says_how_to_fix_it(call, message):
+    with pytest.raises(op.OvertPolyError, match=message):
+        call()

@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+import shapely
+import sympy as sp
+
+import overtpoly as op
+from tests.small import assert_contains, linear_controller, random_controller, runs, system
+
+INF = np.inf
+
+
+def drift(specification, **attributes):
+    """x moves at unit speed from [0, 0.1], so at step k it is in [k, k + 0.1]."""
+    return system(lambda x, u: [1], [0], [0.1], dt=1.0, specification=specification, **attributes)
+
+
+@pytest.mark.parametrize(
+    ("specification", "euler", "continuous"),
+    [
+        (op.Always(op.Box([-1], [5.2])), "verified", "verified"),
+        (op.Always(op.Box([-1], [5.05])), "falsified", "falsified"),
+        (op.Always(op.Box([1.9], [3.2]), steps=(2, 3)), "verified", "verified"),
+        (op.Always(op.Box([1.9], [3.2]), steps=(1, 3)), "falsified", "falsified"),
+        (op.Never(op.Box([2.4], [2.4001])), "verified", "falsified"),
+        (op.Never(op.Box([2.4], [2.6]), steps=(3, 5)), "verified", "verified"),
+        (op.Never(op.Box([2.4], [2.6]), steps=(0, 2)), "verified", "verified"),
+        (op.Eventually(op.Box([2.4], [2.7])), "falsified", "verified"),
+        (op.Eventually(op.Box([2.4], [2.7]), steps=(3, 5)), "falsified", "falsified"),
+        (op.Eventually(op.Box([5.05], [9])), "falsified", "falsified"),
+        (op.Eventually(op.Box([2.9], [3.2])) & op.Never(op.Box([6], [7])), "verified", "verified"),
+        (op.Eventually(op.Box([2.9], [3.2])) & op.Never(op.Box([5], [7])), "falsified", "falsified"),
+    ],
+)
+def test_windows_and_the_time_between_samples(specification, euler, continuous):
+    assert drift(specification).verify().verdict == euler
+    assert drift(specification, integration="continuous").verify().verdict == continuous
+    assert drift(specification).verify(op.Concrete()).verdict == euler
+
+
+def test_each_cell_may_reach_the_goal_at_its_own_step():
+    loop = system(lambda x, u: [1], [0], [3], dt=1.0, specification=op.Eventually(op.Box([3.9], [5.2])))
+    assert loop.verify().verdict == "verified"
+    assert loop.verify(op.Adaptive()).verdict == "verified"
+    report = loop.verify(op.Concrete())  # no one box is inside the goal
+    assert report.verdict == "unknown" and "verify()" in report.advice
+
+
+def circle(specification):
+    attributes = {"integration": "continuous", "dt": 1.0, "horizon": 3, "specification": specification}
+    return system(lambda x, u: [-x[1], x[0]], [1, 0], [1.001, 0.001], **attributes)
+
+
+@pytest.mark.parametrize(
+    "beyond",
+    [
+        lambda height: op.Box([-INF, height], [INF, INF]),
+        lambda height: op.Polytope([[-0.1, -np.sqrt(0.99)]], [-height]),
+        lambda height: op.Inequality(lambda x: x[1] ** 3 >= height**3),
+        lambda height: op.Polygon(shapely.box(-0.3, height, 0.3, 2), states=(0, 1)),
+    ],
+)
+def test_an_arc_is_judged_where_it_bulges_past_its_chord(beyond):
+    # The samples are no higher than sin(2) = 0.91, and the top of the arc is at 1.001.
+    report = circle(op.Never(beyond(0.995))).verify()
+    assert report.verdict == "falsified" and 1.3 < report.failure_time < 1.7
+    assert circle(op.Never(beyond(1.005))).verify().verdict == "verified"
+
+
+def test_a_path_may_cut_close_past_a_corner():
+    attributes = {"integration": "continuous", "dt": 2.0, "horizon": 1}
+    for corner, verdict in ((1.02, "verified"), (0.99, "falsified")):
+        obstacle = op.Never(op.Box([corner, corner], [3, 3]))
+        loop = system(lambda x, u: [1, -1], [0, 2], [0.01, 2.01], specification=obstacle, **attributes)
+        assert loop.verify().verdict == verdict
+
+
+def test_a_needle_that_samples_miss_is_found_by_refinement():
+    def peak(x, u):
+        return [sp.exp(-1e6 * ((x[0] - 0.3137) ** 2 + (x[1] - 0.7219) ** 2)), x[1]]
+
+    specification = op.Always(op.Box([-1, -1], [0.9, 2]), steps=(1, 1))
+    report = system(peak, [0, 0], [1, 1], equation="update", horizon=1, specification=specification).verify()
+    assert report.verdict == "falsified"
+    np.testing.assert_allclose(report.counterexample.states[:, 0], [0.3137, 0.7219], atol=1e-3)
+
+
+@pytest.mark.parametrize("strategy", [None, op.Concrete(relaxation=False)], ids=repr)
+def test_a_resonant_disturbance_is_found_and_replays(strategy):
+    step = np.array([[1, 0.3], [-0.3, 0.9]])
+    worst = 0.03 * sum(abs(np.linalg.matrix_power(step, k)[0, 1]) for k in range(40))
+    attributes = {"dt": 0.3, "horizon": 40, "disturbance": op.Box([0, -0.1], [0, 0.1])}
+    bound = op.Always(op.Box([-INF, -INF], [0.999 * worst, INF]), steps=(40, 40))
+    plant = lambda x, u: [x[1], -x[0] + u[0]]  # noqa: E731
+    loop = system(plant, [0, 0], [0, 0], linear_controller([0, -1 / 3]), specification=bound, **attributes)
+    run = loop.verify(strategy).counterexample
+    assert run.states.shape == (2, 41) and run.inputs.shape == (1, 40)
+    assert np.all(np.abs(run.disturbances) <= [[0], [0.1]])
+    assert loop.simulate(run.states[:, 0], run.disturbances).states[0, -1] > 0.999 * worst
+
+
+def test_the_solver_decides_what_splitting_cannot():
+    fold = op.Controller.from_weights([[[1.0], [-1.0]], [[-1.0, -0.5]]], [[0.0, 0.0], [0.0]])
+    attributes = {"disturbance": op.Box([-1], [1]), "equation": "update", "horizon": 4}
+    loop = system(lambda x, u: [u[0]], [0], [0], fold, **attributes)
+    loop.specification = op.Always(op.Box([-INF], [1.01]))  # u <= 0, so the top is 1
+    report = loop.verify()
+    assert report.verdict == "verified" and report.reach.statistics.solves > 0
+
+
+def test_a_violation_by_rounding_alone_is_not_a_counterexample():
+    # In floats 0.1 * 3 is above the real product of the same two numbers, which is the limit here.
+    limit = op.Inequality(lambda x: x[0] <= sp.Rational(0.1) * 3)
+    attributes = {"equation": "update", "horizon": 1, "specification": op.Always(limit)}
+    assert system(lambda x, u: [3 * x[0]], [0.1], [0.1], **attributes).verify().verdict != "falsified"
+
+
+def test_the_failure_is_the_first_one():
+    assert drift(op.Always(op.Box([-1], [2.5]))).verify().failure_time == 3
+
+
+def hard():
+    loop = system(
+        lambda x, u: [x[1], sp.sin(4 * x[0]) + u[0]], [-1, -1], [1, 1], random_controller([2, 8, 1])
+    )
+    loop.specification = op.Always(
+        op.Box([-INF, -INF], [INF, loop.reach(op.Adaptive(1e-4)).upper[1].max() + 1e-4])
+    )
+    return loop
+
+
+def test_refinement_stops_at_the_verdict_and_a_budget_gives_unknown():
+    loop = hard()
+    report = loop.verify(max_cells=1)
+    assert report.verdict == "unknown" and "max_cells" in report.advice
+    assert_contains(report.reach, runs(loop))
+    report = loop.verify()
+    assert report.verdict == "verified" and report.counterexample is None
+    assert_contains(report.reach, runs(loop))
+
+
+def test_adaptive_gives_the_verdict_and_its_tolerance():
+    report = hard().verify(op.Adaptive(0.05))
+    assert report.verdict == "verified" and report.reach.gap <= 0.05
+
+
+def test_a_users_tube_proves_nothing_between_samples():
+    class Samples(op.Reachability):
+        integrations = ("continuous",)
+
+        def reach(self, loop, job):
+            return op.Tube(loop.time, loop.time[None] - 0.01, loop.time[None] + 0.11)
+
+    assert (
+        drift(op.Always(op.Box([-1], [9])), integration="continuous").verify(Samples()).verdict == "unknown"
+    )
+    at_the_end = op.Always(op.Box([4], [9]), steps=(5, 5))
+    assert drift(at_the_end, integration="continuous").verify(Samples()).verdict == "verified"
