@@ -13,7 +13,7 @@ from overtpoly._graph.scalars import Pool, Scalar
 from overtpoly._graph.series import Series
 
 _HIGHEST_ORDER = 5
-_MOST_ATOMS = 1500
+_MOST_ATOMS = 1500  # each order about doubles them
 
 
 class Expansion:
@@ -32,11 +32,10 @@ class Expansion:
         self._coefficients: list[list[Scalar]] = []
         sizes: list[int] = []
         # All atoms are made here, in one order, so that every process builds the same graphs.
-        self._partials = [
-            Series(pool, [pool.number(int(i == j)) for i in range(len(rates))]).coefficient(rate, 1)
-            for rate in rates
-            for j in range(len(rates))
-        ]
+        axes = range(len(rates))
+        along = [Series(pool, [pool.number(int(i == j)) for i in axes]) for j in axes]
+        self._partials = [axis.coefficient(rate, 1) for rate in rates for axis in along]
+        # The second order is always there: its remainder is the first to show whether a kink is crossed.
         while len(sizes) < 4 or (len(sizes) < _HIGHEST_ORDER + 2 and sizes[-1] < _MOST_ATOMS / 2):
             self._coefficients.append([series.coefficient(x, len(sizes)) for x in pool.inputs[: len(rates)]])
             sizes.append(len(pool.atoms))

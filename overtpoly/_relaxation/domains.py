@@ -11,7 +11,7 @@ from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._regions.box import Box
 from overtpoly._relaxation.linearization import Domain, Tape, linearize
-from overtpoly._relaxation.sweep import Batch
+from overtpoly._relaxation.sweep import Batch, Options
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ def domains(loop: ClosedLoop, box: Box, steps: int) -> list[StepDomains]:
     """Bounds that hold for every run from ``box``, at each of its first ``steps`` steps."""
     n, found = loop.nstates, []
     with np.errstate(all="ignore"):
-        batch = Batch(replace(loop, horizon=steps), box.lower[:, None], box.upper[:, None], level=1)
+        batch = Batch(replace(loop, horizon=steps), box.lower[:, None], box.upper[:, None], Options(level=1))
         for step in range(steps):
             states = batch.sets
             control = linearize(loop._controller, states.domain(deep=True))
@@ -47,4 +47,5 @@ def domains(loop: ClosedLoop, box: Box, steps: int) -> list[StepDomains]:
 
 def _bounds(graph: Graph, domain: Domain) -> tuple[Array, Array]:
     lower, upper = Tape(graph, domain, intervals=True).bounds()
+    # This turns NaN into no bound.
     return np.fmax(lower[:, 0], -np.inf), np.fmin(upper[:, 0], np.inf)

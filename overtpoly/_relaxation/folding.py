@@ -23,7 +23,9 @@ Phases: TypeAlias = NDArray[np.int8]
 
 UNSTABLE = -1
 
-_MOST_COEFFICIENTS = 4_000_000  # held while folding one graph, and in the cache of one controller
+_MOST_COEFFICIENTS = 4_000_000  # held while folding one graph
+_MOST_CACHED, _MOST_CACHED_WEIGHTS = 2000, 100_000_000  # for one controller, counted as if none had shrunk
+_ENTRY_COST = 50  # relaxing an entry costs about as much as this many weights
 _CACHE: WeakKeyDictionary[Graph, dict[bytes, Folded]] = WeakKeyDictionary()
 
 
@@ -40,23 +42,21 @@ class Folded:
             lower, upper = tape.bounds(node.reads)
             lower, upper, kinks = lower.min(axis=1), upper.max(axis=1), node.function.kinks
             piece = np.searchsorted(kinks, upper)
-            phases[places] = np.where(
-                (piece == np.searchsorted(kinks, lower)) & (lower <= upper), piece, UNSTABLE
-            )
+            stable = (piece == np.searchsorted(kinks, lower)) & (lower <= upper)  # NaN sorts last
+            phases[places] = np.where(stable, piece, UNSTABLE)
 
 
 def unknown_phases(graph: Graph, steps: int) -> Phases:
     """``(steps, entries)``."""
-    return np.full(
-        (steps, sum(node.size for node in graph.nodes if _switches(node))), UNSTABLE, dtype=np.int8
-    )
+    entries = sum(node.size for node in graph.nodes if _switches(node))
+    return np.full((steps, entries), UNSTABLE, dtype=np.int8)
 
 
 def fold(graph: Graph, phases: Phases) -> Folded:
     """The graph without its stable entries, and with each chain of affine maps multiplied out."""
     cache, key = _CACHE.setdefault(graph, {}), phases.tobytes()
     if (folded := cache.get(key)) is None:
-        if len(cache) * (graph.weights + len(key)) > 25 * _MOST_COEFFICIENTS or len(cache) > 2000:
+        if len(cache) * (graph.weights + len(key)) > _MOST_CACHED_WEIGHTS or len(cache) > _MOST_CACHED:
             cache.clear()
         folded = cache[key] = _folded(graph, phases)
     return folded
@@ -64,6 +64,10 @@ def fold(graph: Graph, phases: Phases) -> Folded:
 
 def _switches(node: Node) -> bool:
     return isinstance(node, Elementwise) and bool(node.function.slopes)
+
+
+def _cost(graph: Graph) -> int:
+    return graph.weights + _ENTRY_COST * graph.size
 
 
 def _folded(graph: Graph, phases: Phases) -> Folded:
@@ -74,7 +78,7 @@ def _folded(graph: Graph, phases: Phases) -> Folded:
     # Interval arithmetic guards a restricted function, and it does not know of inexact weights.
     if not graph.restricted and graph.size * kept <= _MOST_COEFFICIENTS:
         folded = _Folder(graph, int(kept)).run(phases, where)
-        if folded.graph.weights + 50 * folded.graph.size <= graph.weights + 50 * graph.size:
+        if _cost(folded.graph) <= _cost(graph):
             return folded
     return Folded(replace(graph), tuple(zip(switching, places, strict=False)))  # a copy frees the cache's key
 

@@ -1,19 +1,21 @@
 """One line and one error term for every nonlinear entry of a graph, over a batch of sets.
 
-Write ``dev`` for an entry's distance from its centre. Each node satisfies ``dev = (slopes) @ dev[sources] + e``
-with ``|e| <= error``, where ``error`` holds the gap to the line and all rounding. A forward pass pushes the
-set's generators through these equations, only to learn the ranges on which lines must hold. A backward pass
-substitutes the equations into each other, so that errors reach the outputs with their signs and can cancel.
+Write ``dev`` for an entry's distance from its computed centre. Each node satisfies
+``dev = slopes @ dev[sources] + e`` with ``|e| <= error``, where ``error`` holds the gap to the line and all
+rounding. A forward pass pushes the set's generators through these equations, only to learn the ranges on
+which lines must hold. A backward pass substitutes the equations into each other, so that errors reach the
+outputs with their signs and can cancel.
 
 Rounding. Each sum in either pass, of at most ``k`` terms, is off by at most ``k * EPS / 2`` times the sum of
 its terms' sizes. In the backward pass such a defect multiplies a ``dev``, so it too is a multiple of
-``|slopes| @ size[sources]``, where ``size >= |centre| + |dev|``. Each node adds ``rounding`` times that to its
-error, with ``rounding`` large enough for both passes and for weights that are a few ulps off.
+``|slopes| @ size[sources]``, where ``size >= |centre| + |dev|``. Each node adds ``rounding`` times that to
+its error, with ``rounding`` large enough for both passes and for weights that are a few ulps off. It is about
+twice what they need, which covers the rounding of the bounds themselves.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +23,11 @@ from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
 from overtpoly._graph.intervals import bound_node, domain_fault
 
-_MOST_PROMOTED = 24
-_FEW = 8
+_MOST_PROMOTED = 24  # gaps at kinks that get generators of their own; one layer may take half
+_LARGE_GAP = 0.05  # of the largest in its layer
+_FEW = (
+    8  # a layer of at most this many entries is worth a backward pass, after four times as many smooth ones
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,18 @@ class Linearization:
     upper: Array | None = None
     fault: Fault | None = None
 
+    def shifted(self, shift: Array, radius: Array) -> Linearization:
+        """Add the interval ``shift ± radius``, whose two parts may each be off by a rounding."""
+        radius = radius + 2 * EPS * (np.abs(shift) + radius)
+        centre = self.centre + shift
+        error = (self.error + radius) * (1 + 2 * EPS) + EPS * np.abs(centre)
+        if self.lower is None or self.upper is None:
+            return replace(self, centre=centre, error=error)
+        low, high = self.lower + (shift - radius), self.upper + (shift + radius)
+        moved = 2 * EPS * (radius > 0)  # an output that gets nothing keeps its exact bounds
+        low, high = low - moved * np.abs(low), high + moved * np.abs(high)
+        return replace(self, centre=centre, error=error, lower=low, upper=high)
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -73,60 +90,46 @@ class Fault:
 
 def linearize(graph: Graph, domain: Domain, *, intervals: bool = False) -> Linearization:
     """Linearize ``graph``. With ``intervals``, interval arithmetic runs alongside through to the outputs."""
-    return Tape(graph, domain, intervals).linearization()
+    return Tape(graph, domain, intervals=intervals).linearization()
 
 
 class Tape:
-    """The forward pass over a whole graph."""
+    """The forward pass over a whole graph. Arrays are ``(entries, cells)``.
 
-    def __init__(self, graph: Graph, domain: Domain, intervals: bool) -> None:
+    For each entry ``dev = generators @ e ± slack``, ``|dev| <= spread`` and ``|centre| + |dev| <= size``.
+    The spread has room for the rounding of ``centre ± spread``.
+    """
+
+    def __init__(self, graph: Graph, domain: Domain, *, intervals: bool = False) -> None:
         self._graph, self._axes, self._intervals = graph, domain.axes, intervals
         count, inputs, cells = domain.generators.shape
         spare = min(_MOST_PROMOTED, sum(node.size for node in graph.buried))
         self._rounding = (graph.longest_sum + inputs + count + spare + WEIGHT_ULPS + 8) * EPS
         self._storage = np.empty((1 + count + spare, graph.size, cells))
         self._forms = self._storage[: 1 + count]  # the centre, then the generators
-        self._loose = np.empty((2, graph.size, cells))
-        self._slack, self._size = self._loose  # what the generators leave of |dev|; and |centre| + |dev|
-        self._spread, self._error = np.empty((2, graph.size, cells))  # |dev| <= spread
+        self._loose = np.empty((2, graph.size, cells))  # side by side, since one product serves both
+        self._slack, self._size = self._loose
+        self._spread, self._error = np.empty((2, graph.size, cells))
         self._slopes: dict[Node, Array] = {}
+        # Intervals know that a square is not negative, which an affine form forgets.
+        self._followed = frozenset(graph.nodes) if intervals else graph.guarded
+        self._lower, self._upper = np.empty((2, graph.size if self._followed else 0, cells))
 
         first = slice(0, inputs)
         self._forms[0, first], self._forms[1:, first] = domain.centre, domain.generators
         self._slack[first], self._error[first] = domain.slack, 0.0
         self._measure(first)
-        # Intervals know that a square is not negative, which an affine form forgets.
-        self._followed = frozenset(graph.nodes) if intervals else graph.guarded
         if self._followed:
-            self._lower, self._upper = np.full((2, graph.size, cells), [[[-np.inf]], [[np.inf]]])
             self._lower[first], self._upper[first] = domain.lower, domain.upper
-        smooth = (
-            0  # entries of smooth layers so far; slack holds their errors, and each next layer inflates it
-        )
-        for index, node in enumerate(graph.nodes):
-            if isinstance(node, Affine):
-                self._affine(node)
-            elif isinstance(node, Elementwise):
-                if node.size <= _FEW and smooth > 4 * _FEW and len(self._slopes) > 1:
-                    self._narrow(node.sources, index)
-                self._elementwise(node)
-                smooth += node.size * (node.size > _FEW and not node.function.slopes)
-            else:
-                self._product(node)
-            if node in self._followed:
-                low, high = bound_node(node, self._lower, self._upper)
-                centre, spread = self._forms[0, node.block], self._spread[node.block]
-                self._lower[node.block] = np.fmax(low, centre - spread)
-                self._upper[node.block] = np.fmin(high, centre + spread)
+        self._forward()
 
     def bounds(self, entries: slice | Indices = slice(None)) -> tuple[Array, Array]:
-        """Bounds on entries of the tape."""
+        """Bounds on entries of the tape. Without intervals, they are infinite for a last affine node."""
         centre, spread = self._forms[0, entries], self._spread[entries]
+        low, high = centre - spread, centre + spread
         if not self._followed:
-            return centre - spread, centre + spread
-        return np.maximum(centre - spread, self._lower[entries]), np.minimum(
-            centre + spread, self._upper[entries]
-        )
+            return low, high
+        return np.maximum(low, self._lower[entries]), np.minimum(high, self._upper[entries])
 
     def linearization(self) -> Linearization:
         """The backward pass."""
@@ -138,8 +141,38 @@ class Tape:
         centre = self._forms[0, graph.outputs]
         return Linearization(centre, jacobian, error, self._blame(weights), lower, upper, fault)
 
+    def _forward(self) -> None:
+        smooth = (
+            0  # entries of wide smooth layers so far: slack holds their errors, and each layer inflates it
+        )
+        for index, node in enumerate(self._graph.nodes):
+            if isinstance(node, Affine):
+                self._affine(node)
+            elif isinstance(node, Elementwise):
+                if node.size <= _FEW and smooth > 4 * _FEW and len(self._slopes) > 1:
+                    self._narrow(node.sources, index)
+                self._elementwise(node)
+                smooth += node.size * (node.size > _FEW and not node.function.slopes)
+            else:
+                self._product(node)
+            if self._followed:
+                self._follow(node)
+
+    def _follow(self, node: Node) -> None:
+        """Give a node interval bounds. All need finite ones, since a weight of zero times infinity is NaN."""
+        centre, spread = self._forms[0, node.block], self._spread[node.block]
+        low, high = centre - spread, centre + spread
+        # Interval arithmetic does not know of doubtful weights.
+        if node in self._followed and not isinstance(node, Inexact):
+            floor, ceiling = bound_node(node, self._lower, self._upper)
+            low, high = np.fmax(low, floor), np.fmin(high, ceiling)
+        self._lower[node.block], self._upper[node.block] = low, high
+
     def _substituted(self, entries: Indices, nodes: int) -> tuple[Array, Array, Array]:
-        """The slopes of entries in the inputs, their errors, and the weight of each entry's error in theirs."""
+        """Go back through the first ``nodes`` nodes.
+
+        Returns the slopes of ``entries`` in the inputs, their errors, and the weight of each error in those.
+        """
         graph, cells = self._graph, self._forms.shape[2]
         size = graph.nodes[nodes - 1].block.stop if nodes else graph.ninputs
         adjoint = np.zeros((len(entries), size, cells))
@@ -159,7 +192,7 @@ class Tape:
         return slopes, error, weights
 
     def _narrow(self, entries: Indices, nodes: int) -> None:
-        """Tighten the range of a few entries by a backward pass, in which the errors of wide layers can cancel."""
+        """Tighten the range of a few entries by a backward pass, where errors of wide layers can cancel."""
         slopes, error, _ = self._substituted(entries, nodes)
         inputs = slice(self._graph.ninputs)
         sizes = np.abs(np.einsum("oic,gic->goc", slopes, self._forms[1:, inputs])).sum(axis=0)
@@ -177,6 +210,7 @@ class Tape:
 
     def _affine(self, node: Affine) -> None:
         block = node.block
+        # The backward pass needs no generators, so a node that nothing reads gets only its centre.
         forms = self._forms if self._followed or node in self._graph.read else self._forms[:1]
         np.matmul(node.weight, forms[:, node.reads], out=forms[:, block])
         self._forms[0, block] += node.column
@@ -188,6 +222,8 @@ class Tape:
         np.add(slack, error, out=self._slack[block])
         if forms is self._forms:
             self._measure(block)
+        else:
+            self._spread[block] = np.inf
 
     def _elementwise(self, node: Elementwise) -> None:
         block, reads = node.block, node.reads
@@ -200,14 +236,14 @@ class Tape:
         size += np.abs(offset) + gap + TINY / EPS
         error = np.add(gap, self._rounding * size, out=self._error[block])
         np.add(steepness * self._spread[reads], error, out=self._spread[block])
-        slack += error - self._promoted(node, gap) if node in self._graph.buried else error
+        slack += (error - self._promoted(node, gap)) if node in self._graph.buried else error
 
     def _promoted(self, node: Elementwise, gap: Array) -> Array:
-        """Give generators of their own to the few large gaps at kinks, which slack would inflate layer by layer.
+        """Give generators of their own to the few large gaps at kinks: in slack they would grow each layer.
 
         Returns the gaps that no longer need slack.
         """
-        large = gap > 0.05 * gap.max(axis=0)
+        large = gap > _LARGE_GAP * gap.max(axis=0)
         rank = np.cumsum(large, axis=0)
         before = len(self._forms)
         count = min(int(rank[-1].max()), len(self._storage) - before, _MOST_PROMOTED // 2)
@@ -222,9 +258,10 @@ class Tape:
         # For any p and q: a b = q a + p b - p q + (a - p) (b - q).
         block, reads, shape = node.block, node.reads, (2, node.size, -1)
         forms, loose = self._forms[:, reads], self._loose[:, reads]
-        pivot, reach = (
-            middle(*self.bounds(reads)) if node in self._followed else (forms[0], self._spread[reads])
-        )
+        if node in self._followed:
+            pivot, reach = middle(*self.bounds(reads))
+        else:
+            pivot, reach = forms[0], self._spread[reads]
         pivot, reach = pivot.reshape(shape), reach.reshape(shape)
         self._slopes[node] = pivot[::-1]
         result = np.multiply(forms[:, : node.size], pivot[1], out=self._forms[:, block])

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._arrays import EPS, Array
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, outward
+from overtpoly._graph.graph import Graph
+from overtpoly._relaxation.linearization import Domain, Fault, linearize
+from overtpoly._relaxation.zonotopes import Zonotopes, times
 
 Score = Callable[[Array, Array], Array]
 """From bounds ``(quantities, ...)`` to a number that is not negative only where some claim is proved."""
@@ -24,7 +27,7 @@ class Passage:
     end: Array
     bulge: Array
 
-    def select(self, cells: np.ndarray) -> Passage:
+    def select(self, cells: Mask | Indices) -> Passage:
         return Passage(self.start[..., cells], self.end[..., cells], self.bulge[..., cells])
 
     def hull(self) -> tuple[Array, Array]:
@@ -68,3 +71,44 @@ class Passage:
             best = scores.argmax(axis=0)
             where, reach = instants[best, cells], reach / 4
         return scores[best, cells]
+
+
+def passage_between(
+    before: Zonotopes, after: Zonotopes, bulge: Array, features: Graph
+) -> tuple[Passage, Fault | None]:
+    """The passage of the states, which stray from each run's chord by ``bulge``, and then of ``features``."""
+    n = features.ninputs
+    start, end = (np.stack([-sets.lower[:n], sets.upper[:n]]) for sets in (before, after))
+    states = Passage(start, end, bulge)
+    if not features.noutputs:
+        return states, None
+    # One linearization holds along the whole step, and a linear map keeps the form of a passage.
+    domain = _swept(before.domain(n), after.domain(n), states)
+    line = linearize(features, domain)
+    rising, falling = np.maximum(line.jacobian, 0), np.maximum(-line.jacobian, 0)
+    rounding = (2 * n + 8) * EPS
+
+    def at(sets: Zonotopes) -> Array:
+        offset = sets.centre[:n] - domain.centre
+        radius = line.error + sets.support(line.jacobian) + rounding * times(rising + falling, np.abs(offset))
+        low, high = outward(line.centre + times(line.jacobian, offset), radius * (1 + rounding))
+        return np.stack([-low, high])
+
+    raised = bulge + rounding * np.abs(bulge)
+    swell = times(rising, raised) + times(falling, raised[::-1]) + TINY
+    pairs = (start, at(before)), (end, at(after)), (bulge, swell)
+    return Passage(*(np.concatenate(pair, axis=1) for pair in pairs)), line.fault
+
+
+def _swept(first: Domain, last: Domain, states: Passage) -> Domain:
+    """A domain that holds the chord between the two ends of each run, and the run's bulge beyond it.
+
+    A run has the same ``e`` at both ends. So for ``|t| <= 1`` its chord is the mean of the two domains, plus
+    ``t / 2`` times the change in the centre and in ``generators @ e``.
+    """
+    turn = 0.5 * np.abs(last.generators - first.generators).sum(axis=0)
+    generators = 0.5 * np.concatenate([first.generators + last.generators, [last.centre - first.centre]])
+    centre = 0.5 * (first.centre + last.centre)
+    slack = np.maximum(first.slack, last.slack) + turn + np.maximum(states.bulge.max(axis=0), 0)
+    slack += (len(generators) + 6) * EPS * (slack + np.abs(centre) + np.abs(generators).sum(axis=0)) + TINY
+    return Domain(centre, generators, slack, *states.hull(), first.axes)

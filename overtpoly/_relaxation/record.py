@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._arrays import Array, Indices
+from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._regions.box import Box
 from overtpoly._relaxation.folding import unknown_phases
@@ -37,13 +37,43 @@ class Sensitivity:
     error: Array  # (objectives,): all the error
 
     def corners(self, lower: Array, upper: Array, noise: Box) -> tuple[Array, Array]:
-        """The corners of the initial boxes, and of the disturbance at each step, that the gradients point to."""
+        """The corners of the initial boxes, and of each step's disturbance, that the gradients point to."""
         pushes = np.where(self.disturbances > 0, noise.upper[:, None, None], noise.lower[:, None, None])
         return np.where(self.start > 0, upper, lower), pushes
 
 
+class Influence:
+    """How the sets depend on the first state of their period, and the errors made since then.
+
+    It steers the search, and no bound rests on it.
+    """
+
+    def __init__(self, cells: int, n: int, axes: int) -> None:
+        self.transition = np.eye(n)[None].repeat(cells, axis=0)
+        self.blame = np.zeros((cells, n, axes + 1))  # on each side, and then all the error
+
+    def apply(self, line: Linearization, start: int, size: int) -> None:
+        """Follow ``Zonotopes.mapped``."""
+
+        def spliced(old: Array, new: Array) -> Array:
+            rest = old[:, start + new.shape[1] : size]
+            return new if new.shape[1] == size else np.concatenate([old[:, :start], new, rest], axis=1)
+
+        blame = np.abs(line.jacobian) @ self.blame
+        blame[:, :, :-1] += line.blame
+        blame[:, :, -1] += line.error.T
+        self.blame = spliced(self.blame, blame)
+        self.transition = spliced(self.transition, line.jacobian @ self.transition)
+
+    def keep(self, cells: Mask) -> None:
+        self.transition, self.blame = self.transition[cells], self.blame[cells]
+
+
 class Record:
-    """Bounds are ``(quantities, steps, cells)``, and infinite from the step at which a cell was lost."""
+    """Bounds are ``(quantities, steps, cells)``.
+
+    They are infinite from the step at which a cell was lost, and empty after the step at which it retired.
+    """
 
     def __init__(self, loop: ClosedLoop, lower: Array, upper: Array) -> None:
         n, horizon, cells = loop.nstates, loop.horizon, lower.shape[1]
@@ -53,9 +83,8 @@ class Record:
         self.lower = np.full((quantities, horizon + 1, cells), -np.inf)
         self.upper = -self.lower
         # Over each whole period; with no periods in discrete time. They start empty and grow.
-        self.between_lower = np.full(
-            (quantities, horizon * (loop.integration == "continuous"), cells), np.inf
-        )
+        periods = horizon if loop.integration == "continuous" else 0
+        self.between_lower = np.full((quantities, periods, cells), np.inf)
         self.between_upper = -self.between_lower
         self.shapes = np.full((horizon + 1, cells, n, len(self.axes) + 2), np.nan)  # centre, sides, slack
         self.lost = np.full(cells, horizon + 1)
@@ -80,15 +109,14 @@ class Record:
         self, step: int, cells: Indices, lower: Array, upper: Array, line: Linearization
     ) -> None:
         n, where = self.loop.nstates, self._index(cells)
-        self.lower[n:, step, where], self.upper[n:, step, where] = (
-            np.fmax(lower, -np.inf),
-            np.fmin(upper, np.inf),
-        )
+        self.lower[n:, step, where] = np.fmax(lower, -np.inf)  # NaN becomes no bound
+        self.upper[n:, step, where] = np.fmin(upper, np.inf)
         self._gradients[step, where] = line.jacobian
         self._feature_blame[step, where] = np.concatenate([line.blame, line.error.T[:, :, None]], axis=2)
 
-    def keep_period(self, step: int, cells: Indices, transition: Array, blame: Array) -> None:
-        self._transitions[step, self._index(cells)], self._blame[step, self._index(cells)] = transition, blame
+    def keep_period(self, step: int, cells: Indices, influence: Influence) -> None:
+        where = self._index(cells)
+        self._transitions[step, where], self._blame[step, where] = influence.transition, influence.blame
 
     def keep_passage(self, step: int, cells: Indices, lower: Array, upper: Array) -> None:
         where = self._index(cells)

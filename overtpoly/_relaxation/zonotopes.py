@@ -9,15 +9,17 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle, outward
 from overtpoly._relaxation.linearization import Domain, Linearization
 
-_DUST = 1e-6  # of a radius
+_DUST = 1e-6  # of a radius: a smaller error gets no generator
+_FEW_COEFFICIENTS = 200  # with no more in all cells' generators of one state, the calls to NumPy cost more
 
 
 @dataclass(frozen=True)
 class Zonotopes:
-    """For each cell, the points ``centre + generators @ e ± dust`` with ``|e| <= 1``, within ``[lower, upper]``.
+    """For each cell, the points ``centre + generators @ e ± dust`` that lie within ``[lower, upper]``.
 
-    The first ``axes`` generators are the images of the cell's sides. The rest stand for errors and
-    disturbances; ``dust`` holds errors too small to deserve one.
+    Here ``|e| <= 1``. The first ``axes`` generators are the images of the cell's sides, and a run keeps its
+    ``e`` for them from step to step. The rest stand for errors and disturbances; ``dust`` holds errors too
+    small to deserve one.
     """
 
     generators: Array  # (cells, n, count)
@@ -49,7 +51,7 @@ class Zonotopes:
         """
         part = slice(rows)
         generators, slack = self.generators[:, part, : self.axes].T, self.slack[part]
-        if whole or (deep and self.generators[:, 0].size <= 200):
+        if whole or (deep and self.generators[:, 0].size <= _FEW_COEFFICIENTS):
             generators, slack = self.generators[:, part].T, self.dust[part]
         elif deep:
             generators = np.concatenate([generators, np.eye(len(slack))[:, :, None] * slack])
@@ -57,18 +59,19 @@ class Zonotopes:
         return Domain(self.centre[part], generators, slack, self.lower[part], self.upper[part], self.axes)
 
     def support(self, jacobian: Array) -> Array:
-        """A bound ``(outputs, cells)`` on ``|jacobian @ (x - centre)|``, for the leading coordinates ``x``."""
+        """A bound ``(outputs, cells)`` on ``|jacobian @ (x - centre)|``, for leading coordinates ``x``."""
         generators = self.generators[:, : jacobian.shape[2]]
         total = np.abs(jacobian @ generators).sum(axis=2).T * (1 + (generators.shape[2] + 2) * EPS)
         return (total + self._images(jacobian)[1]) * (1 + (jacobian.shape[2] + 2) * EPS)
 
     def mapped(
-        self, line: Linearization, start: int, size: int, order: int, extra: Array | None = None
+        self, line: Linearization, start: int, size: int, *, order: int, extra: Array | None = None
     ) -> Zonotopes:
         """The image under a linearized map, whose errors become at most one new generator for each output.
 
-        The result has ``size`` coordinates: the outputs stand from ``start``, and the others keep their values.
-        ``extra`` holds further generators of the outputs. Past ``order`` generators, the least are merged.
+        The result has ``size`` coordinates: the outputs stand from ``start``, and the others keep their
+        values. ``extra`` holds further generators of the outputs. Past ``order`` generators, the least are
+        merged.
         """
         cells, before, count = self.generators.shape
         outputs = len(line.centre)
@@ -80,10 +83,8 @@ class Zonotopes:
         generators, vectors = np.empty((cells, size, more + len(large))), np.empty((6, size, cells))
         generators[:, :, count:] = 0.0
         if outputs < size:
-            generators[:, :kept, :count], vectors[:, :kept] = (
-                self.generators[:, :kept],
-                self.vectors[:, :kept],
-            )
+            generators[:, :kept, :count] = self.generators[:, :kept]
+            vectors[:, :kept] = self.vectors[:, :kept]
         np.matmul(line.jacobian, self.generators, out=generators[:, rows, :count])
         if extra is not None:
             generators[:, rows, count:more] = extra
@@ -99,16 +100,21 @@ class Zonotopes:
         return Zonotopes(generators, self.axes, vectors)
 
     def _images(self, jacobian: Array) -> tuple[Array, Array]:
-        """Bounds on the image of the radius; and on that of the dust, plus the rounding of all generators'."""
+        """The image of the radius; and a bound on the dust's, plus the rounding of the generators'."""
         inputs = jacobian.shape[2]
-        radius, dust = (np.abs(jacobian) @ self.vectors[5::-4, :inputs].T).T
+        radius, dust = (np.abs(jacobian) @ self.vectors[5::-4, :inputs].T).T  # radius and dust, as a view
         return radius, dust + (inputs + 4) * EPS * radius + TINY
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each cell's matrix, from ``(cells, outputs, inputs)``, times its vectors ``(..., inputs, cells)``."""
+    return np.einsum("coi,...ic->...oc", matrices, vectors)
 
 
 def _measure(generators: Array, axes: int, vectors: Array) -> None:
     """Fill in the slack and the radius, and cut the bounds to the zonotope's own hull."""
     cells, n, count = generators.shape
-    groups = np.full((count, 2), 1 + (count + 2) * EPS)
+    groups = np.full((count, 2), 1 + (count + 2) * EPS)  # one product gives both sums, rounded up
     groups[:axes, 0] = 0.0
     sums = np.abs(generators).reshape(cells * n, count) @ groups
     centre, dust, lower, upper, _, radius = vectors
