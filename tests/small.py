@@ -1,5 +1,7 @@
 """Small systems, written in one line."""
 
+from itertools import pairwise
+
 import numpy as np
 
 import overtpoly as op
@@ -12,7 +14,7 @@ def linear_controller(gain):
 
 def random_controller(sizes, activation="relu", seed=0, **scaling):
     rng = np.random.default_rng(seed)
-    weights = [rng.normal(size=(b, a)) / np.sqrt(a) for a, b in zip(sizes, sizes[1:], strict=False)]
+    weights = [rng.normal(size=(b, a)) / np.sqrt(a) for a, b in pairwise(sizes)]
     return op.Controller.from_weights(
         weights, [0.2 * rng.normal(size=b) for b in sizes[1:]], activation, **scaling
     )

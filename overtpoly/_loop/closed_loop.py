@@ -77,7 +77,7 @@ class ClosedLoop:
 
     @cached_property
     def _step(self) -> Graph:
-        """``(x, u)`` to the next state without the disturbance. Its tape starts with the tape of ``_plant``."""
+        """``(x, u)`` to the next state without the disturbance. Its tape starts with that of ``_plant``."""
         plant, n = self._plant, self.nstates
         if self.integration == "map":
             return plant

@@ -20,16 +20,16 @@ class Adaptive(Reachability):
     """Refine until every bound is close to a value that a real run attains.
 
     The initial set is split where the bounds are loose, and SCIP is given what splitting cannot close. The
-    tube carries its own evidence: :attr:`Tube.attained_lower`, :attr:`Tube.attained_upper` and :attr:`Tube.gap`.
-    A budget that runs out gives a sound, looser tube whose statistics say so.
+    tube carries its own evidence: :attr:`Tube.attained_lower`, :attr:`Tube.attained_upper` and
+    :attr:`Tube.gap`. A budget that runs out gives a sound, looser tube whose statistics say so.
 
     Parameters
     ----------
     tolerance
         How far a bound may be from an attained value, as a fraction of the attained width at that step.
     max_cells
-        The most cells to bound. With neither this nor ``time_limit``, the number is set from the arithmetic in
-        one cell, so that hard problems end in well under a minute and results repeat exactly.
+        The most cells to bound. With neither this nor ``time_limit``, the number follows from the cost of a
+        cell, so that hard problems end within about a minute and results repeat exactly.
     time_limit
         Seconds after which to stop.
     """

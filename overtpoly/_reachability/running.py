@@ -22,8 +22,8 @@ def check_strategy(strategy: Any, loop: ClosedLoop) -> None:
         raise InputTypeError(f"The strategy must be a Reachability, such as Adaptive(), not {strategy!r}.")
     if loop.integration not in strategy.integrations:
         raise UnsupportedError(
-            f"{type(strategy).__name__} does not support integration={loop.integration!r}. Use Adaptive(), or "
-            "verify() with no strategy."
+            f"{type(strategy).__name__} does not support integration={loop.integration!r}. Use Adaptive(), "
+            "or verify() with no strategy."
         )
 
 

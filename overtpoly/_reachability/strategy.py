@@ -13,7 +13,7 @@ class Reachability(ABC):
     """A way to bound the states of every run. Subclass it and write :meth:`reach`."""
 
     integrations: tuple[str, ...] = ("euler", "map")
-    """The values of :attr:`ClosedLoop.integration` that the strategy can handle. Others are refused for it."""
+    """The values of :attr:`ClosedLoop.integration` that it can handle. Others are refused for it."""
 
     @abstractmethod
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:

@@ -139,7 +139,7 @@ def inspect(task: Task) -> Outcome:
 
 
 def _work(record: Record, cells: Cells) -> float:
-    """The cost of a sweep in tape entries: its own, those that its zonotopes are worth, and its calls to NumPy."""
+    """The cost of a sweep in tape entries: its own, and the worth of its zonotopes and NumPy calls."""
     steps, n = np.minimum(record.lost, cells.until), record.loop.nstates
     calls = _CALLS * (4 if record.loop.integration == "continuous" else 1)
     return float(record.work + (30 + 3 * n * n) * steps.sum() + calls * (steps.max() + 2))

@@ -69,7 +69,7 @@ class Closeness(Goal):
         return record, Finding(urgency, Objectives(cell, step, row, 2.0 * side - 1), deficit, until, attained)
 
     def _witnessed(self, loop: ClosedLoop, record: Record, top: Array) -> Array:
-        """The attained values, after running the most promising corner for each bound that is still far."""
+        """The attained values, after running the most promising corner for each bound still far off."""
         promise = np.where(np.isfinite(top), top, -np.inf)
         gaps = self.gaps(promise.max(axis=3))
         far = np.argsort(-gaps, axis=None, kind="stable")[

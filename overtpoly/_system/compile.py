@@ -104,7 +104,8 @@ def _finite_box(system: Any, attribute: str, n: int) -> Box:
         raise InputError(f"{where} has {len(box.lower)} sides; it must have one for each of the {n} states.")
     for side in np.flatnonzero(~(np.maximum(-box.lower, box.upper) < 1e50))[:1]:
         raise InputError(
-            f"{where} is [{box.lower[side]}, {box.upper[side]}] on side {side}; it must be finite, and within 1e50."
+            f"{where} is [{box.lower[side]}, {box.upper[side]}] on side {side}; "
+            "it must be finite, and within 1e50."
         )
     return box
 

@@ -101,7 +101,7 @@ class NeuralFeedbackSystem:
         )
 
     def derivative(self, x: Any, u: Any) -> Any:
-        """The plant: one SymPy expression for each state, from lists of symbols. Write this or :meth:`update`."""
+        """The plant: a SymPy expression for each state, from lists of symbols. Or write :meth:`update`."""
         raise InputTypeError(
             f"{type(self).__name__} has no plant: write derivative(self, x, u) or update(self, x, u)."
         )
@@ -145,7 +145,7 @@ class NeuralFeedbackSystem:
         return list(self.loop.input_labels)
 
     def simulate(self, initial_state: ArrayLike, disturbances: ArrayLike | None = None) -> Trajectory:
-        """Run the loop over the horizon, in float64. A continuous plant is integrated to about 1e-10.
+        """Run the loop over the horizon. A continuous plant is integrated to about 1e-10.
 
         Parameters
         ----------
@@ -220,8 +220,8 @@ class NeuralFeedbackSystem:
         started, loop = time.perf_counter(), self.loop
         if self.specification is None:
             raise InputError(
-                f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), or "
-                "call reach() for the bounds alone."
+                f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), "
+                "or call reach() for the bounds alone."
             )
         budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
         given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
@@ -321,7 +321,8 @@ def _pushes(loop: ClosedLoop, disturbances: ArrayLike | None, runs: int) -> Arra
         values = real_array(disturbances, "disturbances")
         if values.shape not in ((n, horizon), (n, runs, horizon)):
             raise InputError(
-                f"disturbances has shape {values.shape}; it must be ({n}, {horizon}) or ({n}, {runs}, {horizon})."
+                f"disturbances has shape {values.shape}; "
+                f"it must be ({n}, {horizon}) or ({n}, {runs}, {horizon})."
             )
     return np.broadcast_to(values[:, None] if values.ndim == 2 else values, (n, runs, horizon))
 
@@ -331,8 +332,9 @@ def _require_finite(loop: ClosedLoop, runs: simulation.Runs, partial: Any) -> No
         if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1))):
             raise DomainError.of(fault, partial)
         error = DomainError(
-            f"The run from {runs.states[:, run, 0].tolist()} has no finite state at step {step}: it overflows, "
-            "escapes, leaves the plant's domain or moves too fast to integrate. Check the plant and the controller's scale, or shorten the horizon."
+            f"The run from {runs.states[:, run, 0].tolist()} has no finite state at step {step}: it "
+            "overflows, escapes, leaves the plant's domain or moves too fast to integrate. Check the plant "
+            "and the controller's scale, or shorten the horizon."
         )
         error.partial = partial
         raise error

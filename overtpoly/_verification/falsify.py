@@ -49,7 +49,7 @@ class Falsifier:
         return simulate(self._loop, self._starts, self._disturbances, _DENSITY)
 
     def attempt(self, start: Array, disturbances: Array) -> None:
-        """Try initial states ``(n, runs)`` with disturbances ``(n, runs, horizon)``, moved into their boxes."""
+        """Try starts ``(n, runs)`` with disturbances ``(n, runs, horizon)``, moved into their boxes."""
         box, noise = self._loop.initial_set, self._loop.disturbance
         start = np.clip(start, box.lower[:, None], box.upper[:, None])
         disturbances = np.clip(disturbances, noise.lower[:, None, None], noise.upper[:, None, None])

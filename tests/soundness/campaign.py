@@ -61,7 +61,7 @@ def _check_tube(case, tube, paths, allowance, way):
 
 def _check_counterexample(case, run, margin, allowance):
     start, pushes = run.states[:, :1], run.disturbances.T[:, None, :, None]
-    assert np.all((case.start[0] <= start.T) & (start.T <= case.start[1]))
+    assert np.all((case.start[0] <= start.T) & (case.start[1] >= start.T))
     assert np.all((case.noise[0] <= run.disturbances.T) & (case.noise[1] >= run.disturbances.T))
     path = case.simulate(start, pushes)
     np.testing.assert_allclose(path[:, :: case.density, 0], run.states, rtol=0, atol=allowance)

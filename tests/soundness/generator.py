@@ -122,7 +122,7 @@ class Case:
         return z if self.limits is None else np.clip(z, *self.limits)
 
     def simulate(self, x, w):
-        """``(n, points, runs)``, from starts ``(n, runs)`` and disturbances ``(horizon, switches, n, runs)``."""
+        """``(n, points, runs)``, from starts ``(n, runs)`` and pushes ``(horizon, switches, n, runs)``."""
         path, h = [x], self.dt / SUBSTEPS
         with np.errstate(all="ignore"):
             for pushes in w:

@@ -1,4 +1,4 @@
-"""Inputs that have broken other tools. Each gives a sound, finite result or a clear error, in every strategy."""
+"""Inputs that have broken other tools. Each gives a sound, finite result or a clear error."""
 
 import re
 
