@@ -20,7 +20,7 @@ def main(arguments=None):
     harness.add_networks(parser)
     parser.add_argument("--quick", action="store_true", help="a few steps of each row, to see that all runs")
     parser.add_argument(
-        "--cap", type=float, default=45.0, metavar="SECONDS", help="for each row (default: 45)"
+        "--cap", type=float, default=90.0, metavar="SECONDS", help="for each row (default: 90)"
     )
     parser.add_argument("--jobs", type=harness.positive, default=1, help="rows to run at once (default: 1)")
     options = parser.parse_args(arguments)

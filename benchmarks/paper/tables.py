@@ -104,7 +104,7 @@ def product_rows(quick):
 
 
 def _on_both(quick, methods):
-    for name, steps, window in (("tora", 14, 1), ("unicycle", 15, 5)):
+    for name, steps, window in (("tora", 14, 1), ("unicycle", 10, 10)):
         for method, options in methods.items():
             yield Row(name, method, options, 2 if quick else steps, window)
 
@@ -126,7 +126,7 @@ def encoding_rows(quick):
 
 def profile_rows(quick):
     """The best options, and the cost of giving up each."""
-    steps = 2 if quick else 16
+    steps = 2 if quick else 18
     methods = {
         "best options": {},
         "SCIP's defaults": {"tuned": False},

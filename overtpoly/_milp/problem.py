@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from scipy import sparse
 
-from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._arrays import Array, Mask
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +27,6 @@ class Problem:
     """The upper side of each row, or ``inf``."""
     binary: Mask
     """Which columns must be 0 or 1."""
-    layer: Indices
-    """For each column, a number that grows along the flow of data, from layer to layer and step to step."""
     gap: float = 0.0
     """The solver may stop once its bound is this close to a solution."""
     target: float = -math.inf

@@ -87,7 +87,6 @@ def pose(
         rows.lower[kept],
         rows.upper[kept],
         np.array(model._binary)[columns],
-        np.array(model._column_layers)[columns],
         gap=gap / scale,
         target=(target - offset) / scale,
         max_nodes=max_nodes,

@@ -26,8 +26,8 @@ from overtpoly._results.tube import Tube
 SOLVER_WORK = 4e7
 """The default budget, in nodes times the nonzeros of their models."""
 
-MAX_BINARIES = 400
-"""A model stops growing past this, since no budget here would see its solves through."""
+MAX_BINARIES, MAX_NONZEROS = 400, 100_000
+"""A model stops growing past these, since no budget here would see its solves through."""
 
 _BATCH = 2  # fixed, so that the result does not depend on the executor
 _PATIENCE = 3  # batches in a row that gain nothing
@@ -93,7 +93,7 @@ class _Window:
             unrolling.advance(known.controller, known.step)
         except (DomainError, OverflowError):
             return False
-        return unrolling.binaries <= MAX_BINARIES
+        return unrolling.binaries <= MAX_BINARIES and unrolling.model._assemble()[1].nnz <= MAX_NONZEROS
 
     def replay(self, point: Array) -> Array:
         """The extremes of the real run that has a solution's initial state and disturbances."""
@@ -113,6 +113,10 @@ class _Attempt:
     window: _Window
     query: Query
     rest: float  # a bound for the runs that start outside the window's box
+
+
+def _cost(query: Query, nodes: int) -> float:
+    return (nodes + _ROOT_NODES + int(query.problem.binary.sum())) * (query.problem.matrix.nnz + _NODE_COST)
 
 
 class _Finisher:
@@ -184,8 +188,11 @@ class _Finisher:
         )
         if query is None:
             return None
+        if _cost(query, 0) > self._budget / 4:
+            self._furthest = step // 2
+            return None
         allowance = min(_SHARE * self._budget * self._effort[where], self._left / _BATCH)
-        nodes = max(int(allowance / (query.problem.matrix.nnz + _NODE_COST)), 1)
+        nodes = max(int(allowance / (_cost(query, 1) - _cost(query, 0))), 1)
         return _Attempt(where, window, replace(query, problem=replace(query.problem, max_nodes=nodes)), rest)
 
     def _window(self, box: Box, step: int) -> _Window:
@@ -203,9 +210,7 @@ class _Finisher:
     def _take(self, attempt: _Attempt, answer: Answer) -> bool:
         """Record an answer, and say whether it closed a fair part of the gap."""
         answer.add_to(self._formulation.tally)
-        self._left -= (answer.nodes + _ROOT_NODES + answer.binaries) * (
-            attempt.query.problem.matrix.nnz + _NODE_COST
-        )
+        self._left -= _cost(attempt.query, answer.nodes)
         where = attempt.where
         before = self._outer[where] - self._goal.attained[where]
         if answer.point is not None:

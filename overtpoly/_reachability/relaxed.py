@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from overtpoly._arrays import Array
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
@@ -75,17 +76,22 @@ class Relaxed:
 
     def _window(self, whole: Refinement, first: int, steps: int, work: float) -> Refinement | None:
         """The window's own refinement, or None if runs from its box show that it cannot improve any bound."""
+        span = np.s_[:, :, first : first + steps + 1]
+        outer, attained = self._ledger.outer[span], whole.goal.attained[span]
+        if not self._is_open(whole, outer, attained, first):
+            return None
         window = replace(self._loop, initial_set=Box(*self._ledger.box(first)), horizon=steps)
-        span = slice(first, first + steps + 1)
-        attained = whole.goal.attained.copy()
-        attained[:, :, span] = np.maximum(attained[:, :, span], attained_from(window))
-        if not np.any(
-            whole.goal.gaps(self._ledger.outer, attained)[:, :, span][:, :, bool(first) :] > TOLERANCE
-        ):
+        attained = np.maximum(attained, attained_from(window))
+        if not self._is_open(whole, outer, attained, first):
             return None
         own = self._tighten(window, first, work)
-        own.goal.absorb(window, attained[:, :, span])
+        own.goal.absorb(window, attained)
         return own
+
+    @staticmethod
+    def _is_open(whole: Refinement, outer: Array, attained: Array, first: int) -> bool:
+        # A later window's first step belongs to the window before it.
+        return bool(np.any(whole.goal.gaps(outer, attained)[:, :, min(first, 1) :] > TOLERANCE))
 
     def _tighten(self, loop: ClosedLoop, first: int, work: float) -> Refinement:
         budget = replace(self._clock, work=work)

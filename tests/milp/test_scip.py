@@ -59,9 +59,7 @@ def test_a_bound_at_a_limit_is_the_dual_one():
 
 def test_infeasibility_is_a_fault_and_proves_nothing():
     matrix = sparse.csr_array([[1.0, 1.0]])
-    problem = Problem(
-        np.ones(2), matrix, np.array([3.0]), np.array([4.0]), np.ones(2, bool), np.zeros(2, int)
-    )
+    problem = Problem(np.ones(2), matrix, np.array([3.0]), np.array([4.0]), np.ones(2, bool))
     solution = op.ScipEncoder().maximize(problem)
     assert solution.bound == math.inf
     assert "infeasible" in solution.limit
@@ -100,7 +98,6 @@ def test_ctrl_c_inside_scip_keeps_the_sound_part():
     finally:
         done.set()
         signal.signal(signal.SIGINT, previous)
-    assert not running._running
     assert_contains(tube, example)
     assert np.isfinite(tube.upper[:, 1]).all()
     assert np.isinf(tube.upper[:, 2]).all()

@@ -21,9 +21,6 @@ _GAIN = 128.0
 
 _FINISHED = ("optimal", "gaplimit", "duallimit")
 _STOPPED = {"totalnodelimit": "its node limit", "timelimit": "its time limit"}
-_TUNED = {
-    "branching/pscost/priority": 100_000,
-}
 
 
 class ScipEncoder(Encoder):
@@ -78,10 +75,6 @@ class ScipEncoder(Encoder):
         solver = pyscipopt.Model()
         self._configure(solver, problem)
         variables = _load(solver, problem)
-        if self.tuned:
-            # Deciding an early layer first settles many units after it.
-            for column in np.flatnonzero(problem.binary):
-                solver.chgVarBranchPriority(variables[column], -int(problem.layer[column]))
         failure = optimize(solver)
         if failure:
             return Solution(math.inf, limit=f"SCIP failed ({failure}), so a bound was left as it was")
@@ -109,7 +102,7 @@ class ScipEncoder(Encoder):
             solver.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
             solver.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
             solver.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
-            solver.setParams(_TUNED)
+            solver.setParam("branching/pscost/priority", 100_000)  # strong branching costs more than it saves
         if problem.target > -1e6:
             solver.setParam("limits/dual", _GAIN * min(problem.target, 1e6))
         solver.setParam("limits/absgap", _GAIN * min(problem.gap, 1e6))

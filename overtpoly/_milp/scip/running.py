@@ -6,6 +6,8 @@ import threading
 
 import pyscipopt
 
+_PATIENCE_SECONDS = 0.5  # SCIP ends the LP that it is in before it stops; a long one is left to end alone
+
 _running: set[pyscipopt.Model] = set()
 _lock = threading.Lock()
 
@@ -40,11 +42,16 @@ def optimize(solver: pyscipopt.Model) -> str:
         while not finished.wait(0.1):
             pass
     finally:
-        # SCIP clears the request when it starts, so ask until it has stopped.
-        while worker.is_alive() and not finished.is_set():
-            _interrupt(solver)
-            finished.wait(0.01)
+        if worker.is_alive() and not finished.is_set():
+            threading.Thread(target=_stop, args=(solver, finished), daemon=True).start()
+            finished.wait(_PATIENCE_SECONDS)
     return "".join(failures)
+
+
+def _stop(solver: pyscipopt.Model, finished: threading.Event) -> None:
+    # SCIP clears the request when it starts, so ask until it has stopped.
+    while not finished.wait(0.005):
+        _interrupt(solver)
 
 
 def interrupt_all() -> None:
