@@ -109,7 +109,8 @@ for ax, (speed, report) in zip(panels.flat, reports.items(), strict=True):
     report.plot(ax=ax, states="offset")
     ax.set(title=f"{speed} m/s: {report.verdict}", ylim=(-1.4, 1.4))
     ax.get_legend().remove()
-figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+handles, labels = ax.get_legend_handles_labels()
+figure.legend(handles, [*labels[:-1], "first failure"], loc="outside lower center", ncols=5, frameon=False)
 plt.show()
 
 assert [report.verdict for report in reports.values()] == ["falsified", "verified", "verified", "falsified"]

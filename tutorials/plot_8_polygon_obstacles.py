@@ -50,7 +50,7 @@ assert report.verdict == "verified"
 # %%
 # Move the crate
 # --------------
-# Nearer the path, it is hit by some of the runs. The cross marks where the counterexample is deepest inside.
+# Nearer the path, it is hit by some of the runs. The cross marks where the counterexample first touches it.
 moved = shapely.union_all([shed, affinity.translate(crate, -0.4, -1.3), tree])
 report = parking(moved, radius=0.3).verify()
 report.plot().set_aspect("equal")

@@ -49,7 +49,7 @@ class Report(Summarised):
     advice: str = ""
     """If unknown, what to try."""
     failure_time: float | None = None
-    """When the counterexample breaks the property by the most, or comes closest to a goal that it misses."""
+    """When the counterexample first breaks the property, or comes closest to a goal that it misses."""
 
     def __post_init__(self) -> None:
         if self.verdict not in list(Verdict):

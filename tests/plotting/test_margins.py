@@ -69,9 +69,10 @@ def test_the_bands_contain_the_margins_of_runs():
 
 
 def test_a_counterexample_fails_where_its_margin_is_negative():
-    ax = Convoy(specification=op.Always(op.Polytope([[1, 1, 1, 0]], [30]))).verify().plot()
-    handles, labels = ax.get_legend_handles_labels()
-    assert handles[labels.index("fails at time 3")].get_ydata()[0] == pytest.approx(-10)
+    report = Convoy(specification=op.Always(op.Polytope([[1, 1, 1, 0]], [30]), steps=(6, 6))).verify()
+    handles, labels = report.plot().get_legend_handles_labels()
+    (height,) = handles[labels.index("fails at time 3")].get_ydata()
+    assert 0 > height == pytest.approx(30 - report.counterexample.states[:3, 6].sum())
 
 
 def test_infinite_bounds_are_drawn():
