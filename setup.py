@@ -1,13 +1,13 @@
 """Package contents and requirements. The metadata and tool settings are in pyproject.toml."""
 
-from setuptools import find_packages, setup
+from setuptools import find_namespace_packages, setup
 
 CONTROL = ["control>=0.10.1"]
 DASK = ["dask[distributed]>=2024.8"]
 
 setup(
-    packages=find_packages(include=["overtpoly", "overtpoly.*"]),
-    package_data={"overtpoly": ["py.typed"], "overtpoly.systems": ["controllers/*.onnx"]},
+    packages=find_namespace_packages(include=["overtpoly", "overtpoly.*"], exclude=["*.__pycache__"]),
+    package_data={"overtpoly": ["py.typed"], "overtpoly.systems.controllers": ["*.onnx"]},
     install_requires=[
         "numpy>=2.0",
         "scipy>=1.13",
@@ -16,6 +16,7 @@ setup(
         "onnx>=1.17",
         "shapely>=2.0.6",
         "matplotlib>=3.9",
+        "contourpy>=1.2",  # Matplotlib's own, used directly
         "tqdm>=4.66",
     ],
     extras_require={

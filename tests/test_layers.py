@@ -32,7 +32,6 @@ CORE = {
     "scipy",
     "sympy",
     "onnx",
-    "google",
     "shapely",
     "matplotlib",
     "mpl_toolkits",
@@ -70,7 +69,7 @@ def test_parts_import_only_from_lower_layers():
 def test_modules_form_no_cycle():
     sorter = graphlib.TopologicalSorter()
     for module, target in internal():
-        sorter.add(module, target)
+        sorter.add(module, *{target} - {module})
     assert len(list(sorter.static_order())) > len(RANK)
 
 

@@ -47,7 +47,7 @@ class ClosedLoop:
         return {**self.__dict__, "_enclose": None}
 
     def __repr__(self) -> str:
-        return f"<ClosedLoop: {self.nstates} states, {self.ninputs} inputs, {self.horizon} steps>"
+        return f"<ClosedLoop: nstates={self.nstates}, ninputs={self.ninputs}, horizon={self.horizon}>"
 
     @property
     def nstates(self) -> int:

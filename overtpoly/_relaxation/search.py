@@ -278,11 +278,12 @@ def _shared_phases(groups: list[Group]) -> Phases:
 
 
 def _batch_size(loop: ClosedLoop, controller: Graph) -> int:
-    """As many cells as keep a tape near the cache, and the record of a batch within about 150 MB."""
+    """As many cells as keep a tape near the cache, and all the arrays of a batch within about 200 MB."""
     n, quantities = loop.nstates, loop._monitor.graph.noutputs
     tape = (controller.size + loop._plant.size) * (2 * n + 6)
     record = (loop.horizon + 1) * quantities * (3 * n + 12)
-    return max(1, min(512, max(16, 1_000_000 // tape), 24_000_000 // record))
+    generators = 300 * n * n
+    return max(1, min(512, max(16, 1_000_000 // tape), 24_000_000 // (record + tape + generators)))
 
 
 def _as_zonotopes(picture: tuple[Array, ...]) -> Array | None:

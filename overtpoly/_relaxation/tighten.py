@@ -81,7 +81,7 @@ class Closeness(Goal):
         side, row, step = np.unravel_index(far, gaps.shape)
         objectives = Objectives(promise[side, row, step].argmax(axis=1), step, row, 2.0 * side - 1)
         sensitivity = record.sensitivity(objectives)
-        # A run costs a pass through the whole network, so make only those that are expected to gain something.
+        # A run costs a pass through the whole network, so make only those expected to gain something.
         expected = self.attained.copy()
         expected[side, row, step] = record.linearized_optimum(objectives, sensitivity)
         worthwhile = self.gaps(expected)[side, row, step] > 0.03 * self.tolerance

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Iterable, Mapping, Sequence, Set
+from contextlib import suppress
+from dataclasses import dataclass, is_dataclass
 from numbers import Integral
 from typing import Any, Literal
 
@@ -18,6 +21,7 @@ from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
+from overtpoly._results.display import counted
 
 MAX_SIGNALS = 200
 MAX_HORIZON = 100_000
@@ -25,10 +29,38 @@ MAX_RECORD = 20_000_000
 """The most that ``horizon * nstates**2`` may be: each cell keeps one Jacobian for each step."""
 
 
-def compile_system(
-    system: Any, equation: Literal["derivative", "update"]
-) -> tuple[ClosedLoop, list[sp.Expr]]:
-    """The loop of a ``NeuralFeedbackSystem`` whose plant is the method ``equation``, and its observation."""
+@dataclass(frozen=True)
+class Compilation:
+    """A compiled system, and the attributes that it was compiled from."""
+
+    loop: ClosedLoop
+    observation: list[sp.Expr]
+    attributes: list[tuple[Any, bytes]]
+
+    def is_current(self, system: Any) -> bool:
+        now = _attributes(system)
+        pairs = zip(now, self.attributes, strict=False)
+        return len(now) == len(self.attributes) and all(a is b and x == y for (a, x), (b, y) in pairs)
+
+
+def _attributes(system: Any) -> list[tuple[Any, bytes]]:
+    """Each attribute of the system and its classes, with the contents of those that can change in place."""
+    found = []
+    for namespace in map(vars, (system, *type(system).__mro__[:-1])):
+        for name, value in list(namespace.items()):
+            if name != "_compilation" and not name.startswith("__"):
+                contents = b""
+                with suppress(Exception):  # what cannot be pickled is followed by its identity alone
+                    if isinstance(value, list | dict | tuple | np.ndarray | sp.MatrixBase) or is_dataclass(
+                        value
+                    ):
+                        contents = pickle.dumps(value)
+                found.append((value, contents))
+    return found
+
+
+def compile_system(system: Any, equation: Literal["derivative", "update"]) -> Compilation:
+    """Compile a ``NeuralFeedbackSystem`` whose plant is the method ``equation``."""
     name = type(system).__name__
     states, inputs = _labels(system, "states", "x"), _labels(system, "inputs", "u")
     if repeated := sorted({label for label in states + inputs if (states + inputs).count(label) > 1}):
@@ -48,7 +80,8 @@ def compile_system(
     plant = _formulas(system, equation, x, u)
     if len(plant) != n:
         raise InputError(
-            f"{name}.{equation} returns {len(plant)} values; it must return one for each of the {n} states."
+            f"{name}.{equation} returns {counted(len(plant), 'value')}; "
+            f"it must return one for each of the {n} states."
         )
     observation = _formulas(system, "observation", x)
     if not (system.enclose is None or callable(system.enclose)):
@@ -71,7 +104,7 @@ def compile_system(
         tuple(plant),
         system.enclose,
     )
-    return loop, observation
+    return Compilation(loop, observation, _attributes(system))
 
 
 def _required(system: Any, attribute: str) -> Any:
@@ -101,7 +134,9 @@ def _finite_box(system: Any, attribute: str, n: int) -> Box:
     if not isinstance(box, Box):
         raise InputTypeError(f"{where} must be a Box(lower, upper), not {box!r:.80}.")
     if len(box.lower) != n:
-        raise InputError(f"{where} has {len(box.lower)} sides; it must have one for each of the {n} states.")
+        raise InputError(
+            f"{where} has {counted(len(box.lower), 'side')}; it must have one for each of the {n} states."
+        )
     for side in np.flatnonzero(~(np.maximum(-box.lower, box.upper) < 1e50))[:1]:
         raise InputError(
             f"{where} is [{box.lower[side]}, {box.upper[side]}] on side {side}; "
@@ -130,12 +165,12 @@ def _feedback(system: Any, observation: Graph, inputs: tuple[str, ...]) -> Graph
         )
     if controller.ninputs != observation.noutputs:
         raise InputError(
-            f"The controller takes {controller.ninputs} inputs, but {name}.observation gives "
+            f"The controller takes {counted(controller.ninputs, 'input')}, but {name}.observation gives "
             f"{observation.noutputs}. Write observation(x) to return what the network sees."
         )
     if controller.noutputs != len(inputs):
         raise InputError(
-            f"The controller has {controller.noutputs} outputs, but {name}.inputs names {len(inputs)}: "
+            f"The controller has {counted(controller.noutputs, 'output')}, but {name}.inputs names {len(inputs)}: "
             f"{', '.join(inputs)}. Name one input for each output."
         )
     builder = Builder(observation.ninputs)

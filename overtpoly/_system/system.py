@@ -26,11 +26,12 @@ from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
 from overtpoly._regions.specifications import Specification
 from overtpoly._relaxation.search import Budget
+from overtpoly._results.display import counted
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory
 from overtpoly._results.tube import Tube
 from overtpoly._system import interop
-from overtpoly._system.compile import compile_system
+from overtpoly._system.compile import Compilation, compile_system
 from overtpoly._verification.trajectories import as_trajectory
 from overtpoly._verification.verify import DEFAULT_WORK, verify
 from overtpoly._version import __version__
@@ -75,6 +76,7 @@ class NeuralFeedbackSystem:
     (or None) for each component of the plant."""
     controller: Controller
     """The network."""
+    _compilation: Compilation | None = None
 
     def __init__(self, controller: Controller | None = None, **attributes: Any) -> None:
         for name, value in attributes.items():
@@ -86,18 +88,14 @@ class NeuralFeedbackSystem:
             self.controller = self.default_controller()
         self._compiled()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        vars(self).pop("_compilation", None)  # a proof must be about the system as it stands
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compilation"}
 
     def __repr__(self) -> str:
         loop = self.loop
         return (
-            f"<{type(self).__name__}: {loop.nstates} states, {loop.ninputs} inputs, "
-            f"{loop.horizon} steps of {loop.dt:g}, {loop.integration}>"
+            f"<{type(self).__name__}: {counted(loop.nstates, 'state')}, {counted(loop.ninputs, 'input')}, "
+            f"{counted(loop.horizon, 'step')} of {loop.dt:g}, {loop.integration}>"
         )
 
     def derivative(self, x: Any, u: Any) -> Any:
@@ -122,7 +120,7 @@ class NeuralFeedbackSystem:
     @property
     def loop(self) -> ClosedLoop:
         """The compiled system, as strategies see it."""
-        return self._compiled()[0]
+        return self._compiled().loop
 
     @property
     def nstates(self) -> int:
@@ -152,8 +150,8 @@ class NeuralFeedbackSystem:
         initial_state
             ``(nstates,)`` for one run, or ``(runs, nstates)`` for several.
         disturbances
-            The value held over each step: ``(nstates, horizon)``, or ``(nstates, runs, horizon)``. By default,
-            the centre of the disturbance's box.
+            The value held over each step: ``(nstates, horizon)``, or ``(nstates, runs, horizon)``. By
+            default, the centre of the disturbance's box.
         """
         loop, start = self.loop, real_array(initial_state, "initial_state")
         n = loop.nstates
@@ -275,15 +273,15 @@ class NeuralFeedbackSystem:
                 return "update" if "update" in namespace else "derivative"
         return "derivative"
 
-    def _compiled(self) -> tuple[ClosedLoop, list[Any]]:
-        if "_compilation" not in vars(self):
-            compilation = compile_system(self, self._equation())
-            vars(self)["_compilation"] = compilation
-        return vars(self)["_compilation"]
+    def _compiled(self) -> Compilation:
+        # A proof must be about the system as it stands, so any change to an attribute compiles it again.
+        if self._compilation is None or not self._compilation.is_current(self):
+            self._compilation = compile_system(self, self._equation())
+        return self._compilation
 
     def _signed(self, tube: Tube, settings: str, samples: simulation.Runs, started: float) -> Tube:
         """The tube, with a record of what it is about and what a plot of it needs."""
-        loop, observation = self._compiled()
+        loop, observation = self.loop, self._compiled().observation
         definition = {
             "states": list(loop.state_labels),
             "inputs": list(loop.input_labels),

@@ -79,6 +79,21 @@ def test_the_plant_is_compiled_once_and_again_after_a_change():
     assert loop.verify().verdict == "falsified"
 
 
+def test_a_change_to_the_class_or_in_place_is_not_missed():
+    class Growing(Spring):
+        gains = [0.0]
+        offset = 0.0
+
+        def derivative(self, x, u):
+            return [self.gains[0] * x[0] + self.offset, 0]
+
+    growing = Growing(NETWORK, horizon=1)
+    growing.gains[0] = 10.0
+    assert growing.simulate([1, 0]).states[0, 1] == pytest.approx(2)
+    Growing.offset = 10.0
+    assert growing.simulate([1, 0]).states[0, 1] == pytest.approx(3)
+
+
 def test_a_system_survives_pickling():
     spring = Spring(NETWORK, horizon=3)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(spring)).reach().upper, spring.reach().upper)
@@ -115,11 +130,11 @@ def test_results_record_what_they_are_about():
         ({"states": ("a", 1)}, "sequence of names"),
         ({"states": ("a", "b", "c")}, "returns 2 values.*3 states"),
         ({"states": ("a",)}, "derivative failed with IndexError"),
-        ({"inputs": ("a", "b")}, "1 outputs, but Spring.inputs names 2"),
-        ({"initial_set": op.Box([0], [1])}, "initial_set has 1 sides"),
+        ({"inputs": ("a", "b")}, "1 output, but Spring.inputs names 2"),
+        ({"initial_set": op.Box([0], [1])}, "initial_set has 1 side;"),
         ({"initial_set": op.Box([0, 0], [1, np.inf])}, "initial_set .* side 1.*finite"),
         ({"initial_set": [[0, 0], [1, 1]]}, "initial_set must be a Box"),
-        ({"disturbance": op.Box([0], [1])}, "disturbance has 1 sides"),
+        ({"disturbance": op.Box([0], [1])}, "disturbance has 1 side;"),
         ({"specification": op.Box([0, 0], [1, 1])}, "Always"),
         ({"specification": op.Always(op.Box([0, 0], [1, 1]), steps=(2, 7))}, "horizon"),
         ({"stiffness": sp.Symbol("k")}, "unknown symbol 'k'"),
@@ -139,6 +154,9 @@ def test_a_bad_declaration_is_refused_at_construction(attributes, message):
         (lambda x, u: [np.sin(x[0])], "write sympy.sin"),
         (lambda x, u: [1 if x[0] > 0 else -1], "sympy.Min, Max or Abs"),
         (lambda x, u: [max(x[0], 0)], "sympy.Min, Max or Abs"),
+        (lambda x, u: [x[0] ^ 2], r"x\*\*2"),
+        (lambda x, u: -x, "sympy.Matrix"),
+        (lambda x, u: sp.eye(1) @ x, "sympy.Matrix"),
         (lambda x, u: [sp.floor(x[0])], "floor"),
         (lambda x, u: ["x[0]"], "SymPy expression"),
         (lambda x, u: None, "returns None"),
