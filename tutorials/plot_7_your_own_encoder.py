@@ -37,7 +37,7 @@ weights = [random.normal(size=(10, 2)), 0.5 * random.normal(size=(1, 10))]
 system = Swing(op.Controller.from_weights(weights, [0.3 * random.normal(size=10), [0.0]]))
 
 # %%
-# Each solve includes only what its objective depends on. The angle at step 2 needs the network once, not twice.
+# Each solve includes only what its objective depends on. The angle at step 2 needs the network only once.
 graph = op.DependencyGraph(system, steps=2)
 graph.plot("angle")
 assert ("torque", 0) in graph.ancestors("angle")
@@ -81,8 +81,8 @@ class Highs(op.Encoder):
 # %%
 # The comparison
 # --------------
-# With ``relaxation=False`` every bound comes from the encoder. The two exact ones agree. The triangle is sound
-# too, but too loose to prove the property.
+# With ``relaxation=False`` every bound comes from the encoder. The two exact ones agree. The triangle is
+# sound too, but too loose to prove the property.
 encoders = {"triangle": Triangle(), "exact, SCIP": op.ScipEncoder(), "exact, HiGHS": Highs()}
 reports = {name: system.verify(op.Concrete(encoder=e, relaxation=False)) for name, e in encoders.items()}
 for name, report in reports.items():

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -33,6 +34,17 @@ def test_preactivation_bounds_hold_and_tighten(activation, radius):
         assert_bounds_tape(graph, np.full(3, -radius), np.full(3, radius), method) for method in METHODS
     ]
     assert widths[0] > widths[1] > widths[2]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_crown_rounds_outward(seed):
+    graph, point = network(3, 9, 9, 9, activation="linear", seed=seed)._graph, np.array([0.1, -0.7, 0.3])
+    exact = np.vectorize(Fraction, otypes=[object])
+    tape = exact(point)
+    for node in graph.nodes:
+        tape = np.append(tape, exact(node.weight) @ tape[node.sources] + exact(node.bias))
+    low, high = bound_preactivations(graph, point, point, "crown", 1)
+    assert np.all((exact(low) <= tape) & (tape <= exact(high)))
 
 
 def test_crown_passes_through_products():

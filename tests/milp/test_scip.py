@@ -32,6 +32,13 @@ def test_a_badly_scaled_objective_has_the_right_optimum(weight, width, constant)
     assert (1 + constant) * best < bound <= (1 + constant + 1e-4) * best
 
 
+def test_terms_too_small_for_the_solver_still_count():
+    model = Model()
+    x = model.variables(0, np.ones(400))
+    model.at_most(x[0], 0.5)
+    assert solve(pose(op.ScipEncoder(), model, x[0] + 1e-7 * x[1:].sum())).bound >= 0.5 + 399e-7
+
+
 def test_a_solver_that_errs_within_its_tolerance_is_still_sound():
     class Sloppy(op.ScipEncoder):
         def maximize(self, problem):

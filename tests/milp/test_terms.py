@@ -1,4 +1,4 @@
-"""Terms that get no constraints. Their errors are below the solver's tolerance, so they are checked directly."""
+"""Terms that get no constraints. Their errors are below the solver's tolerance, so it is not used."""
 
 import mpmath
 import numpy as np

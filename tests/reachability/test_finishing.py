@@ -5,7 +5,7 @@ import pytest
 
 import overtpoly as op
 from overtpoly._reachability.finishing import finished_tube
-from overtpoly._relaxation.tighten import tighten
+from overtpoly._relaxation.tighten import Refinement, tighten
 from tests.milp.examples import assert_contains, network, system
 
 
@@ -48,6 +48,17 @@ def test_the_solvers_optimum_is_replayed_as_a_real_run():
     assert np.sum(after.attained_upper - after.attained_lower) > np.sum(
         before.attained_upper - before.attained_lower
     )
+
+
+def test_runs_outside_the_box_that_is_solved_keep_their_bound(monkeypatch):
+    def survivors(self, row, step, sign):
+        return op.Box([0] * 10, [1] * 10), (self.upper if sign > 0 else -self.lower)[row, step] - 0.01
+
+    monkeypatch.setattr(Refinement, "survivors", survivors)
+    refinement = refined(wide(horizon=1))
+    tube = finished_tube(refinement, op.Job())
+    assert tube.statistics.solves > 0
+    assert np.all(tube.upper >= refinement.upper - 0.01)
 
 
 def test_the_default_strategies_use_scip_where_it_helps():
