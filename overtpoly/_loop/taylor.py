@@ -35,7 +35,7 @@ class Expansion:
         axes = range(len(rates))
         along = [Series(pool, [pool.number(int(i == j)) for i in axes]) for j in axes]
         self._partials = [axis.coefficient(rate, 1) for rate in rates for axis in along]
-        # The second order is always there: its remainder is the first to show whether a kink is crossed.
+        # Four coefficients, which give the second order and its remainder, are made whatever they cost.
         while len(sizes) < 4 or (len(sizes) < _HIGHEST_ORDER + 2 and sizes[-1] < _MOST_ATOMS / 2):
             self._coefficients.append([series.coefficient(x, len(sizes)) for x in pool.inputs[: len(rates)]])
             sizes.append(len(pool.atoms))

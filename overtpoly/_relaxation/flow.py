@@ -71,7 +71,7 @@ class Flow:
         )
         self._accuracy = _ACCURACY / 4**level / max(loop.horizon, 1)
         self._coarsest = self._depth = min(level, FINEST)  # a step is a period / 2**depth
-        self._order = 2  # the highest whose remainder is bounded; never less, or kinks would go unseen
+        self._order = 2  # the highest whose remainder is bounded
         self._error_rate: Array | float = 0.0  # of the last linearization
 
     def select(self, cells: Mask) -> None:

@@ -16,6 +16,7 @@ _RATIONAL = {
     "abs": abs,
     "leaky_relu": lambda x, alpha: x if x > 0 else Fraction(alpha) * x,
     "clip": lambda x, low, high: Fraction(min(max(x, low), high)),
+    "straight": lambda x, slope, offset: Fraction(slope) * x + Fraction(offset),
     "power": lambda x, exponent: x**exponent,
 }
 

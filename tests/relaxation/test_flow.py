@@ -143,6 +143,17 @@ def test_the_worst_disturbance_of_an_oscillator_switches_within_periods():
         assert within(reach, found, 1.1 * reach)
 
 
+@pytest.mark.parametrize("level", [0, 2])
+def test_a_chain_of_integrators_reaches_its_closed_form(level, monkeypatch):
+    # In one step, the first state moves only through the response's term of the third order.
+    monkeypatch.setattr(flow, "_NOISE_HALVINGS", 0)
+    noise = [0, 0, -1], [0, 0, 1]
+    loop = make_loop(lambda x, u: [x[1], x[2], 0], [0, 0, 0], [0, 0, 0], noise=noise, dt=0.5)
+    record, real = sweep(loop, *whole(loop), level=level), np.array([1 / 48, 1 / 8, 1 / 2])
+    for found in (record.upper[:, 1, 0], -record.lower[:, 1, 0]):
+        assert within(real, found, real * [1.6, 1.6, 1 + 1e-12])
+
+
 def test_a_disturbance_may_go_out_and_back_within_one_step(passages):
     loop = make_loop(lambda x, u: [0], [0], [0], noise=([-1], [1]))
     sweep(loop, *whole(loop), observer=passages[0])
@@ -216,8 +227,7 @@ def test_an_escape_in_finite_time_loses_its_cell_alone(rate):
     assert record.fault is None
 
 
-def test_a_constant_remainder_is_of_no_use_without_a_corridor():
-    # The root's argument is negative by the end of the period, though only the rate shows it.
+def test_a_run_that_leaves_the_domain_within_a_period_is_lost():
     loop = make_loop(lambda x, u: [-1, sp.sqrt(x[0])], [0.5, 0], [0.6, 0])
     record = sweep(loop, *whole(loop))
     assert record.lost[0] == 1

@@ -55,6 +55,15 @@ def test_the_rounding_of_multiplied_weights_is_covered(rng, point, bias):
     assert assert_agrees(graph, folded, points) < 1e-4
 
 
+def test_the_rounding_of_saturated_neurons_is_covered(rng):
+    weight = 1e6 * rng.normal(size=(4, 30))
+    weight[:, -1] = -weight[:, :-1].sum(axis=1)
+    builder = Builder(1)
+    hidden = builder.apply(table.clip(-1.0, 0.7), builder.affine(builder.inputs, np.ones((30, 1))))
+    graph, point = builder.finish(builder.affine(hidden, weight)), np.ones((1, 1))
+    assert assert_agrees(graph, fold(graph, learned(graph, boxes(point, point))).graph, point) < 1e-5
+
+
 def test_smooth_layers_and_products_are_kept(rng):
     builder = Builder(2)
     hidden = builder.call(network(rng, (2, 20, 20, 2)), builder.inputs)

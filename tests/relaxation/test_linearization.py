@@ -10,6 +10,7 @@ from overtpoly._arrays import EPS
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import compile_expressions, real_symbols
+from overtpoly._graph.function import Function
 from overtpoly._graph.graph import WEIGHT_ULPS, Graph
 from overtpoly._relaxation import linearization
 from overtpoly._relaxation.linearization import Domain, Inexact, Linearization, Tape, linearize
@@ -93,6 +94,19 @@ def test_a_lone_kink_rounds_outward(rng, width):
     check(graph, replace(domain, centre=domain.centre * width))
 
 
+class Straight(Function):
+    """Its line is exact, so it has no gap to hide the tape's own rounding."""
+
+    def line(self, lower, upper):
+        return *(np.full_like(lower, value) for value in self.parameters), np.zeros_like(lower)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e6])
+def test_applying_a_line_rounds_outward(rng, offset):
+    builder, function = Builder(3), Straight("straight", None, None, parameters=(0.1, offset))
+    check(builder.finish(builder.apply(function, builder.inputs)), scattered(rng, 3, 0.0))
+
+
 def test_the_spread_of_inputs_rounds_outward(rng):
     check(Graph(3, (), np.arange(3)), scattered(rng, 3, 0.1, cells=10))
 
@@ -154,6 +168,14 @@ def test_a_gap_at_a_buried_kink_cancels_in_the_forward_pass():
     graph = builder.finish(builder.apply(table.RELU, builder.apply(table.RELU, values)))
     # The second input's gap is too small for a generator, so it must stay in the slack.
     assert check(graph, box([-1, -0.01], [1, 0.01])).error[0, 0] < 1e-12
+
+
+def test_gaps_at_different_kinks_do_not_cancel():
+    builder = Builder(2)
+    difference = builder.affine(builder.apply(table.ABS, builder.inputs), [[1.0, -1.0]])
+    graph = builder.finish(builder.apply(table.RELU, builder.apply(table.RELU, difference)))
+    lower, upper = Tape(graph, box([-1, -1], [1, 1])).bounds()
+    assert lower[difference] <= -1 < 1 <= upper[difference]
 
 
 def test_gaps_beyond_the_spare_generators_stay_in_the_slack():

@@ -94,6 +94,13 @@ def test_a_linear_feature_is_bounded_exactly_to_rounding(rng):
         assert within(record.upper[2, 0] - 1e-7, real[1], record.upper[2, 0])
 
 
+@pytest.mark.parametrize("noise", [(0.0, 1.0), (-1.0, 0.0), (0.3, 0.3)])
+def test_a_disturbance_may_be_one_sided_or_constant(noise):
+    loop = make_loop(lambda x, u: [0], [0], [0], kind="euler", dt=0.1, noise=([noise[0]], [noise[1]]))
+    record, (low, high) = sweep(loop, *whole(loop)), exact(noise) * Fraction(0.1)
+    assert low - 1e-15 < record.lower[0, 1].item() <= low <= high <= record.upper[0, 1].item() < high + 1e-15
+
+
 def test_a_known_disturbance_gives_one_run(rng):
     options = {"controller": CONTROLLER, "kind": "euler", "dt": 0.1, "horizon": 5}
     loop = make_loop(PLANTS["kinked"], [0, 0], [1, 1], noise=([-1, -1], [1, 1]), **options)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from overtpoly._arrays import EPS
 from overtpoly._relaxation.linearization import Linearization
 from overtpoly._relaxation.zonotopes import Zonotopes
 from tests.relaxation.exact import exact, within
@@ -98,6 +99,15 @@ def test_support_is_sound_and_tight(rng, error):
         assert within(found[:, cell] * (1 - 1e-12), real, found[:, cell])
 
 
+def test_support_covers_small_generators_that_a_sum_loses():
+    # These are the terms that a pairwise sum, unrolled by eight, adds directly to the first.
+    extra = np.zeros((1, 1, 1 << 14))
+    extra[..., [*range(8, 128, 8), *2 ** np.arange(14)]] = 0.49 * EPS
+    extra[..., 0] = 1.0
+    sets = Zonotopes(extra, 0, np.array([0, 0, -2, 2, 1.001, 1.001])[:, None, None])
+    assert exact(extra[extra > 0]).sum() <= sets.support(np.ones((1, 1, 1))).item()
+
+
 @pytest.mark.parametrize("options", [{}, {"deep": True}, {"whole": True}])
 @pytest.mark.parametrize(("steps", "error"), [(2, 1e-8), (2, 0.1), (12, 1e3)])
 def test_a_domain_contains_its_zonotope(rng, options, steps, error):
@@ -129,6 +139,13 @@ def test_merging_generators_only_grows_the_set(rng, shape):
         along = np.vstack([directions(rng, 3), [first[1], -first[0], 0]])
         assert np.all(reach(full, cell, along) <= reach(merged, cell, along))
     assert np.all(merged.radius < (1.001 if shape in ("needle", "aligned") else 2) * full.radius)
+
+
+def test_merging_is_sound_with_wrong_eigenvectors(rng, monkeypatch):
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrices: (None, np.full_like(matrices, 0.3)))
+    sets, line = example(rng, steps=6), line_of(np.tile(np.eye(3), (CELLS, 1, 1)))
+    merged, along = sets.mapped(line, 0, 3, order=4), directions(rng, 3)
+    assert all(np.all(reach(sets, cell, along) <= reach(merged, cell, along)) for cell in range(CELLS))
 
 
 def test_merging_keeps_the_sides(rng):
