@@ -18,13 +18,13 @@ _RELATIVE_TOLERANCE = 1e-11
 def integrate(rate: Callable[[Array], Array], start: Array, period: float, density: int) -> Array:
     """The solutions of ``x' = rate(x)`` from ``start``, ``(n, runs)``, as ``(density, n, runs)``.
 
-    The points are equally spaced and end at ``period``. A run that is undefined, escapes or cannot be followed
-    is NaN throughout, and does not disturb the others.
+    The points are equally spaced and end at ``period``. A run that is undefined, escapes or cannot be
+    followed is NaN throughout, and does not disturb the others.
     """
     from scipy.integrate import DOP853, LSODA  # slow to import, and only continuous time needs it
 
     n, speed = len(start), rate(start)
-    dead = ~np.isfinite(speed + start).all(axis=0)
+    dead = np.count_nonzero(~np.isfinite(speed + start), axis=0) > 0
     if dead.all():
         return np.full((density, *start.shape), np.nan)
     size = max(float(np.abs(start[:, ~dead]).max()), 1e-6)

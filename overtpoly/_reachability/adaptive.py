@@ -9,11 +9,14 @@ from overtpoly._errors import DomainError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._reachability.finishing import finished_tube
+from overtpoly._reachability.running import resumed
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._relaxation.search import Budget
-from overtpoly._relaxation.tighten import DEFAULT_WORK, tighten
+from overtpoly._relaxation.tighten import tighten
 from overtpoly._results.tube import Tube
+
+DEFAULT_WORK = 3e8
 
 
 class Adaptive(Reachability):
@@ -52,11 +55,10 @@ class Adaptive(Reachability):
         budget = replace(budget, deadline=deadline or budget.deadline)
         # The tolerance is about the states, so the property's other quantities are not followed.
         loop = replace(loop, _monitor=compile_monitor(None, loop.state_labels, loop.horizon))
-        refinement = tighten(loop, job, tolerance=self.tolerance, budget=budget)
-        search = refinement.search
-        # A budget of the user's that has run out ends the work; the default one leaves room for the solver.
-        solving = search.unsettled and not (search.spent and (self.max_cells or self.time_limit))
-        tube = finished_tube(refinement, job, deadline=budget.deadline) if solving else refinement.tube()
+        refinement = tighten(loop, job, self.tolerance, budget)
+        tube, search = finished_tube(refinement, job), refinement.search
+        if search.unfinished and not (tube.gap is not None and tube.gap <= self.tolerance):
+            tube = refinement.with_evidence(resumed(search, tube))
         tube = replace(tube, _watched=None)
         if refinement.fault and not search.cut_short:
             raise DomainError.of(refinement.fault, tube)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from overtpoly._arrays import Array
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._loop.simulation import simulate
+from overtpoly._loop.simulation import Runs, simulate
 from overtpoly._milp.preactivations import count_unstable
 from overtpoly._milp.query import Answer, Query, pose, solve
 from overtpoly._milp.scip.encoder import ScipEncoder
@@ -20,7 +21,7 @@ from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import attained_from
 from overtpoly._regions.box import Box
 from overtpoly._relaxation.domains import StepDomains, domains
-from overtpoly._relaxation.tighten import Refinement, extremes
+from overtpoly._relaxation.tighten import Refinement
 from overtpoly._results.tube import Tube
 
 SOLVER_WORK = 4e7
@@ -29,6 +30,7 @@ SOLVER_WORK = 4e7
 MAX_BINARIES, MAX_NONZEROS = 400, 100_000
 """A model stops growing past these, since no budget here would see its solves through."""
 
+_WORK_IN_A_SECOND = 6e6  # roughly
 _BATCH = 2  # fixed, so that the result does not depend on the executor
 _PATIENCE = 3  # batches in a row that gain nothing
 _SHARE = 1 / 24  # of the budget, for the first solve of one bound
@@ -37,11 +39,18 @@ _ROOT_NODES = 20  # the cost of starting a solve, in nodes, besides one for each
 _STEP_COST, _BINARY_COST = 4e4, 4e3  # of encoding a step, and each of its binaries
 
 
-def finished_tube(
-    refinement: Refinement, job: Job, *, work: float = SOLVER_WORK, deadline: float | None = None
-) -> Tube:
-    """The refinement's tube, with what SCIP can add to it. On Ctrl-C, with what it has added so far."""
-    loop = refinement.search.loop
+def finished_tube(refinement: Refinement, job: Job) -> Tube:
+    """The refinement's tube, with what SCIP can add to it. On Ctrl-C, with what it has added so far.
+
+    A user's budget of cells that has run out ends the work; the default one leaves room for the solver.
+    Under a time limit, the solver's budget grows to about half of the time that is left.
+    """
+    search, work = refinement.search, SOLVER_WORK
+    loop, deadline = search.loop, search.budget.deadline
+    if not search.unsettled or search.cut_short or (search.spent and search.budget.max_cells):
+        return refinement.tube()
+    if deadline is not None:
+        work = max(work, 0.5 * (deadline - time.time()) * _WORK_IN_A_SECOND)
     formulation, ledger = Formulation(loop, ScipEncoder(), 2, deadline), Ledger(loop)
     ledger.offer(slice(None), np.stack([-refinement.lower, refinement.upper]), "relaxation")
     try:
@@ -95,8 +104,8 @@ class _Window:
             return False
         return unrolling.binaries <= MAX_BINARIES and unrolling.model._assemble()[1].nnz <= MAX_NONZEROS
 
-    def replay(self, point: Array) -> Array:
-        """The extremes of the real run that has a solution's initial state and disturbances."""
+    def replay(self, point: Array) -> Runs:
+        """The real run that has a solution's initial state and disturbances."""
         loop, unrolling = self._refinement.search.loop, self.unrolling
         start = np.clip(
             unrolling.initial._at(point), self.loop.initial_set.lower, self.loop.initial_set.upper
@@ -104,7 +113,7 @@ class _Window:
         pushes = np.tile(loop.disturbance.lower, (loop.horizon, 1))
         for step, w in enumerate(unrolling.disturbances):
             pushes[step] = np.clip(w._at(point), loop.disturbance.lower, loop.disturbance.upper)
-        return extremes(loop, simulate(loop, start[:, None], pushes.T[:, None]).states)
+        return simulate(loop, start[:, None], pushes.T[:, None])
 
 
 @dataclass(frozen=True)
@@ -214,7 +223,7 @@ class _Finisher:
         where = attempt.where
         before = self._outer[where] - self._goal.attained[where]
         if answer.point is not None:
-            self._goal.absorb(attempt.window.loop, attempt.window.replay(answer.point))
+            self._goal.absorb_runs(attempt.window.loop, attempt.window.replay(answer.point))
         self._offer(where, max(answer.bound, attempt.rest), "milp")
         gained = bool(self._outer[where] - self._goal.attained[where] < 0.85 * before)
         self._untried[where] = gained and bool(answer.limit)

@@ -94,7 +94,7 @@ class Relaxed:
         return bool(np.any(whole.goal.gaps(outer, attained)[:, :, min(first, 1) :] > TOLERANCE))
 
     def _tighten(self, loop: ClosedLoop, first: int, work: float) -> Refinement:
-        budget = replace(self._clock, work=work)
+        budget = replace(self._clock, work=work, given=False)
         refinement = tighten(loop, self._job, tolerance=TOLERANCE, budget=budget)
         if loop is self._loop:
             self._whole = refinement

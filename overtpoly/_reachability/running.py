@@ -11,6 +11,7 @@ from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._reachability.strategy import Reachability
+from overtpoly._relaxation.search import Search
 from overtpoly._results.tube import Tube
 
 
@@ -37,14 +38,24 @@ def run_strategy(strategy: Reachability, loop: ClosedLoop, job: Job) -> Tube:
     return tube
 
 
+def resumed(search: Search, solved: Tube) -> Tube:
+    """Run a paused search to its end, and keep what the solver found meanwhile."""
+    search.run()
+    return intersected(search.tube(), replace(solved, statistics=replace(solved.statistics, cells=0)))
+
+
 def intersected(tube: Tube, other: Tube) -> Tube:
-    """``tube``, cut to another sound tube of the same loop, with the work and the limits of both."""
-    changes: dict[str, Any] = {}
+    """``tube``, cut to another of this library's tubes of the same loop, with the work and limits of both."""
+    bounds: dict[str, Any] = {}
     for prefix in ("", "between_") if tube.between_lower is not None else ("",):
         for side, better in (("lower", np.maximum), ("upper", np.minimum)):
-            changes[prefix + side] = better(getattr(tube, prefix + side), getattr(other, prefix + side))
+            bounds[prefix + side] = better(getattr(tube, prefix + side), getattr(other, prefix + side))
     first, second = tube.statistics, other.statistics
-    limits = tuple(dict.fromkeys(first.limits + second.limits))
-    return replace(
-        tube, statistics=replace(first, cells=first.cells + second.cells, limits=limits), **changes
-    )
+    counts = ("cells", "solves", "binaries", "unstable_relus", "nodes")
+    totals: dict[str, Any] = {name: getattr(first, name) + getattr(second, name) for name in counts}
+    improved = np.array([other.lower > tube.lower, other.upper < tube.upper])
+    totals["proved_by"] = np.where(improved, np.asarray(second.proved_by), np.asarray(first.proved_by))
+    unbounded = not np.isfinite([bounds["lower"], bounds["upper"]]).all()
+    limits = dict.fromkeys(first.limits + second.limits)
+    totals["limits"] = tuple(limit for limit in limits if unbounded or not limit.startswith("no finite"))
+    return replace(tube, statistics=replace(first, **totals), **bounds)

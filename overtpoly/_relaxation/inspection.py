@@ -111,7 +111,7 @@ def inspect(task: Task) -> Outcome:
             merit = _merit(task, record, objectives, finding.deficit, lost | diverged)
     splitting = np.any(merit > 0, axis=0)
     going = pending & (splitting | (level < _HIGHEST_LEVEL))
-    until = np.where(lost, cells.until, finding.until)
+    until = np.where(lost, cells.until, np.minimum(finding.until, cells.until))
     planned = replace(cells, merit=merit, level=np.where(splitting, cells.level, level), until=until)
 
     def group(mask: Mask, after: Indices, upto: Indices, urgency: Array) -> list[Group]:

@@ -37,22 +37,23 @@ _MOST_EDGY_CELLS = 2_000  # a domain's edge that this many cells have not cleare
 
 @dataclass(frozen=True)
 class Budget:
-    """When to stop. Without ``max_cells``, the count of cells follows from their cost and ``work``."""
+    """When to stop. By default the count of cells follows from their cost and ``work``."""
 
     work: float  # in tape entries relaxed
     max_cells: int | None = None
     time_limit: float | None = None
     deadline: float | None = None
+    given: bool = False  # whether the user's limits replace ``work``
 
     @classmethod
     def starting_now(cls, work: float, max_cells: int | None, time_limit: float | None) -> Budget:
-        """A checked budget. A limit that the user gives replaces the default one."""
+        """A checked budget."""
         if max_cells is not None:
-            max_cells, work = whole_number(max_cells, "max_cells", least=1, most=MAX_CELLS), math.inf
+            max_cells = whole_number(max_cells, "max_cells", least=1, most=MAX_CELLS)
         if time_limit is None:
-            return cls(work, max_cells)
+            return cls(work, max_cells, given=max_cells is not None)
         seconds = real_number(time_limit, "time_limit", positive=True)
-        return cls(math.inf, max_cells, seconds, time.time() + seconds)
+        return cls(work, max_cells, seconds, time.time() + seconds, given=True)
 
     @property
     def expired(self) -> bool:
@@ -63,12 +64,14 @@ class Search:
     """Refines cells until the goal is met, the budget is spent, or nothing more can be gained."""
 
     def __init__(self, loop: ClosedLoop, goal: Goal, budget: Budget, job: Job, samples: Runs) -> None:
-        self.loop, self.goal, self._budget, self._job = loop, goal, budget, job
+        self.loop, self.goal, self.budget, self._job = loop, goal, budget, job
         self.cells, self.limits = 0, list[str]()
         self.met = False  # whether at some time every cell met the goal
         self.spent = False  # whether a larger budget might have gone further
         self._batch_size = _batch_size(loop, loop._controller)
         self._work, self._most_work, self._edgy, self._probed = 0.0, budget.work, 0, False
+        if budget.given:
+            self._most_work = math.inf
         size = np.fmax.reduce(np.abs(samples.states), axis=(1, 2))
         self._scale = size + 0.1 * size.max() + (TINY if size.any() else 1.0)
 
@@ -108,11 +111,18 @@ class Search:
     @property
     def cut_short(self) -> bool:
         """Whether the user or the clock stopped the search."""
-        return self._job.interrupted or self._budget.expired
+        return self._job.interrupted or self.budget.expired
 
-    def run(self) -> None:
+    @property
+    def unfinished(self) -> bool:
+        """Whether there are cells to refine, and the goal and the budget allow it."""
+        done = self.limits or self._job.interrupted or (self.cells and self.goal.finished)
+        return bool(self._state.waiting) and not done
+
+    def run(self, *, pause: bool = False) -> None:
+        """With ``pause``, return once the default work is done, even if the user's budget allows more."""
         try:
-            while self._state.waiting and not (self.limits or (self.cells and self.goal.finished)):
+            while self.unfinished and not (pause and self.budget.given and self._work > self.budget.work):
                 self._round()
         except KeyboardInterrupt:
             self._job.interrupted = True
@@ -162,7 +172,7 @@ class Search:
             hardest = phases[np.argmax(np.count_nonzero(phases == UNSTABLE, axis=1))]
             self._batch_size = _batch_size(self.loop, fold(self.loop._controller, hardest).graph)
         batches = np.array_split(np.arange(len(cells)), -(-len(cells) // self._batch_size))
-        deadline, drawing = self._budget.deadline, state.shapes is not None
+        deadline, drawing = self.budget.deadline, state.shapes is not None
         if deadline and not self.cells:  # without the first sweep there are no bounds at all
             deadline = max(deadline, time.time() + _GRACE_SECONDS)
         tasks = (
@@ -189,7 +199,7 @@ class Search:
 
     def _room(self) -> int | None:
         """How many more cells the budget allows, or None after noting why it allows none."""
-        budget = self._budget
+        budget = self.budget
         if self.met or not any(group.urgency > 0 for group in self._state.waiting):
             # Only the tube's later steps are still unbounded: that is worth a little.
             self._most_work = min(self._most_work, 2 * self._work + 5e7)
@@ -211,7 +221,7 @@ class Search:
         """If even one run cannot be followed far enough, no splitting will bound them all."""
         self._probed = True
         start, scale = self._worst_start, self._scale
-        record = sweep(self.loop, start, start, level=1, scale=scale, deadline=self._budget.deadline)
+        record = sweep(self.loop, start, start, level=1, scale=scale, deadline=self.budget.deadline)
         if record.lost[0] <= self.goal.last_step(self.loop) and not record.late:
             self.limits.append(
                 f"splitting stopped: even one initial state has no bounds at step {record.lost[0]}"
@@ -227,9 +237,8 @@ class _Partition:
     picture: tuple[Array, ...] = ()  # shapes that cover every run
 
     def replaced(self, parents: list[Group], rest: list[Group], outcomes: list[Outcome]) -> _Partition:
-        known = reduce(
-            np.maximum, (group.hull for group in parents)
-        )  # what held for a cell holds for its parts
+        # What held for a cell holds for its parts.
+        known = reduce(np.maximum, (group.hull for group in parents))
 
         def inherit(group: Group) -> Group:
             return replace(group, hull=np.minimum(group.hull, known))

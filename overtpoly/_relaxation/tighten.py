@@ -17,7 +17,6 @@ from overtpoly._relaxation.record import Objectives, Record
 from overtpoly._relaxation.search import Budget, Search
 from overtpoly._results.tube import Tube
 
-DEFAULT_WORK = 3e8
 _MOST_WITNESSES = 512
 
 
@@ -160,20 +159,13 @@ class Refinement:
         )
 
 
-def tighten(
-    loop: ClosedLoop,
-    job: Job,
-    *,
-    tolerance: float,
-    max_cells: int | None = None,
-    budget: Budget | None = None,
-) -> Refinement:
-    """Split the initial set until the bounds are close or the budget is spent.
+def tighten(loop: ClosedLoop, job: Job, tolerance: float, budget: Budget) -> Refinement:
+    """Split the initial set until the bounds are close, the budget is spent, or the search pauses.
 
     It never raises for a domain or for Ctrl-C: see ``Refinement.fault`` and ``job.interrupted``.
     """
     samples = sample(loop)
     goal = Closeness(loop, tolerance, samples)
-    search = Search(loop, goal, budget or Budget(DEFAULT_WORK, max_cells), job, samples)
-    search.run()
+    search = Search(loop, goal, budget, job, samples)
+    search.run(pause=True)
     return Refinement(search, goal)

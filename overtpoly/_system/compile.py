@@ -21,6 +21,7 @@ from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
+from overtpoly._regions.specifications import Specification
 from overtpoly._results.display import counted
 
 MAX_SIGNALS = 200
@@ -99,12 +100,21 @@ def compile_system(system: Any, equation: Literal["derivative", "update"]) -> Co
         still if system.disturbance is None else _finite_box(system, "disturbance", n),
         _feedback(system, compile_expressions(observation, x, f"{name}.observation"), inputs),
         compile_expressions(plant, x + u, f"{name}.{equation}"),
-        compile_monitor(system.specification, states, horizon),
+        compile_monitor(None if _outlasts(system, horizon) else system.specification, states, horizon),
         tuple(x + u),
         tuple(plant),
         system.enclose,
     )
     return Compilation(loop, observation, _attributes(system))
+
+
+def _outlasts(system: Any, horizon: int) -> bool:
+    """Whether an inherited specification goes past a horizon that was shortened later."""
+    namespaces = [vars(owner) for owner in (system, *type(system).__mro__)]
+    nearest = next(names for names in namespaces if "horizon" in names or "specification" in names)
+    if "specification" in nearest or not isinstance(system.specification, Specification):
+        return False
+    return any((step or 0) > horizon for part in system.specification._parts for step in part.steps or ())
 
 
 def _required(system: Any, attribute: str) -> Any:
@@ -170,8 +180,8 @@ def _feedback(system: Any, observation: Graph, inputs: tuple[str, ...]) -> Graph
         )
     if controller.noutputs != len(inputs):
         raise InputError(
-            f"The controller has {counted(controller.noutputs, 'output')}, but {name}.inputs names {len(inputs)}: "
-            f"{', '.join(inputs)}. Name one input for each output."
+            f"The controller has {counted(controller.noutputs, 'output')}, but {name}.inputs names "
+            f"{len(inputs)}: {', '.join(inputs)}. Name one input for each output."
         )
     builder = Builder(observation.ninputs)
     return builder.finish(builder.call(controller._graph, builder.call(observation, builder.inputs)))

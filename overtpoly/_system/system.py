@@ -24,6 +24,7 @@ from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import check_strategy, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
+from overtpoly._regions.monitor import compile_monitor
 from overtpoly._regions.specifications import Specification
 from overtpoly._relaxation.search import Budget
 from overtpoly._results.display import counted
@@ -221,6 +222,8 @@ class NeuralFeedbackSystem:
                 f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), "
                 "or call reach() for the bounds alone."
             )
+        if not loop._monitor.clauses:  # it goes past a shortened horizon, which this reports
+            compile_monitor(self.specification, loop.state_labels, loop.horizon)
         budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
         given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
         settings = f"verify({', '.join(f'{name}={value}' for name, value in given.items() if value)})"
@@ -307,7 +310,7 @@ class NeuralFeedbackSystem:
             statistics=replace(tube.statistics, seconds=time.perf_counter() - started),
             provenance=provenance,
             _runs=as_trajectory(loop, samples.select(shown)),
-            _specification=self.specification,
+            _specification=self.specification if loop._monitor.clauses else None,
         )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from overtpoly._arrays import TINY, Array, Mask
@@ -15,12 +17,13 @@ from overtpoly._results.tube import Tube
 from overtpoly._verification.falsify import Falsifier
 
 
-def solved_tube(
-    search: Search, samples: Runs, falsifier: Falsifier, job: Job, deadline: float | None
-) -> Tube:
+def solved_tube(search: Search, samples: Runs, falsifier: Falsifier, job: Job) -> Tube:
     """The search's tube, after SCIP has worked on it. The solver's optimisers go to the falsifier."""
     goal = _Blocking(search.loop, samples, search.hull, falsifier)
-    return finished_tube(Refinement(search, goal), job, deadline=deadline)
+    tube = finished_tube(Refinement(search, goal), job)
+    return replace(
+        tube, attained_lower=None, attained_upper=None, gap=None
+    )  # these were of a few bounds only
 
 
 class _Blocking(Closeness):

@@ -12,7 +12,7 @@ from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs, find_fault
 from overtpoly._reachability.adaptive import Adaptive
-from overtpoly._reachability.running import intersected, run_strategy
+from overtpoly._reachability.running import intersected, resumed, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import Clause
 from overtpoly._relaxation.search import Budget, Search
@@ -59,13 +59,14 @@ def verify(
 
 def _by_refinement(loop: ClosedLoop, budget: Budget, job: Job, samples: Runs, falsifier: Falsifier) -> _Proof:
     search = Search(loop, Decision(falsifier, budget), budget, job, samples)
-    search.run()
+    search.run(pause=True)
     proved, tube = search.met, search.tube()
-    over = search.cut_short or (search.spent and budget.max_cells) or loop.integration == "continuous"
-    if not (proved or over or falsifier.counterexample):
-        solved = solved_tube(search, samples, falsifier, job, budget.deadline)
-        tube = replace(solved, attained_lower=None, attained_upper=None, gap=None)
+    if not (proved or falsifier.counterexample or loop.integration == "continuous"):
+        tube = solved_tube(search, samples, falsifier, job)
         proved = not _unproved(loop, tube)
+    if search.unfinished and (search.met or not (proved or falsifier.counterexample)):
+        tube = resumed(search, tube)
+        proved = search.met or not _unproved(loop, tube)
     undefined = not np.isfinite(tube.upper[:, :2]).all()
     if search.fault and undefined and not (falsifier.counterexample or search.cut_short or budget.max_cells):
         raise DomainError.of(search.fault, tube)

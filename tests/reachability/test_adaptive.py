@@ -3,6 +3,7 @@ import pytest
 import sympy as sp
 
 import overtpoly as op
+from overtpoly._reachability import adaptive
 from overtpoly._relaxation import search
 from tests.small import assert_contains, random_controller, runs, system
 
@@ -95,6 +96,15 @@ def test_the_solver_closes_what_splitting_cannot():
     assert_contains(tube, runs(loop))
     assert tube.gap <= 0.01 and tube.statistics.solves > 0
     assert "milp" in tube.statistics.proved_by
+
+
+def test_a_users_budget_goes_on_splitting_after_the_solver(monkeypatch):
+    monkeypatch.setattr(adaptive, "DEFAULT_WORK", 1.0)
+    loop = pendulum("tanh")
+    assert loop.reach(op.Adaptive(1e-4)).gap > 1e-4
+    tube = loop.reach(op.Adaptive(1e-4, max_cells=10**5))
+    assert tube.gap <= 1e-4 and tube.statistics.solves > 0
+    assert_contains(tube, runs(loop))
 
 
 def test_only_the_side_that_matters_is_split():

@@ -5,6 +5,7 @@ import pytest
 
 import overtpoly as op
 from overtpoly._reachability.finishing import finished_tube
+from overtpoly._relaxation.search import Budget
 from overtpoly._relaxation.tighten import Refinement, tighten
 from tests.milp.examples import assert_contains, network, system
 
@@ -25,8 +26,11 @@ def shaken():
     )
 
 
-def refined(example, max_cells=8):
-    return tighten(example.loop, op.Job(), tolerance=0.01, max_cells=max_cells)
+def refined(example, max_cells=8, deadline=None):
+    """A few cells, as if the default budget had run out after them."""
+    refinement = tighten(example.loop, op.Job(), 0.01, Budget.starting_now(np.inf, max_cells, None))
+    refinement.search.budget = Budget(0.0, deadline=deadline)
+    return refinement
 
 
 @pytest.mark.parametrize("example", [wide, shaken])
@@ -76,14 +80,15 @@ def test_a_model_that_is_too_large_is_given_up_at_once():
     np.testing.assert_array_equal(tube.upper[:, 2:], refinement.tube().upper[:, 2:])
 
 
-def test_a_budget_is_kept_and_the_result_repeats_on_an_executor():
-    serial = finished_tube(refined(shaken()), op.Job(), work=5e5)
+def test_a_budget_is_kept_and_the_result_repeats_on_an_executor(monkeypatch):
+    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 5e5)
+    serial = finished_tube(refined(shaken()), op.Job())
     with ThreadPoolExecutor(2) as pool:
-        parallel = finished_tube(refined(shaken()), op.Job(pool), work=5e5)
+        parallel = finished_tube(refined(shaken()), op.Job(pool))
     assert_contains(serial, shaken())
     np.testing.assert_array_equal(serial.upper, parallel.upper)
     assert any("budget ran out" in limit for limit in serial.statistics.limits)
 
 
 def test_nothing_is_solved_after_the_deadline():
-    assert finished_tube(refined(wide()), op.Job(), deadline=0.0).statistics.solves == 0
+    assert finished_tube(refined(wide(), deadline=0.0), op.Job()).statistics.solves == 0

@@ -169,7 +169,8 @@ class Case:
 
 
 def numeric(expressions, symbols):
-    extras = {"sech": lambda z: 1 / np.cosh(z), "acot": lambda z: np.arctan(1 / z)}
+    extras = {"sech": lambda z: 1 / np.cosh(z), "sec": lambda z: 1 / np.cos(z)}
+    extras |= {"cot": lambda z: 1 / np.tan(z), "acot": lambda z: np.arctan(1 / z)}
     function = sp.lambdify(symbols, expressions, [extras, "numpy"])
     return lambda values: np.array(np.broadcast_arrays(*function(*values), values[0])[:-1], dtype=float)
 

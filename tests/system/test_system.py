@@ -94,6 +94,13 @@ def test_a_change_to_the_class_or_in_place_is_not_missed():
     assert growing.simulate([1, 0]).states[0, 1] == pytest.approx(3)
 
 
+def test_a_shortened_horizon_has_bounds_but_no_verdict():
+    short = op.systems.Pendulum(horizon=9)
+    assert short.reach(op.Concrete()).lower.shape == (2, 10)
+    with pytest.raises(op.OvertPolyError, match="beyond the horizon of 9"):
+        short.verify()
+
+
 def test_a_system_survives_pickling():
     spring = Spring(NETWORK, horizon=3)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(spring)).reach().upper, spring.reach().upper)

@@ -4,6 +4,7 @@ import shapely
 import sympy as sp
 
 import overtpoly as op
+from overtpoly._verification.falsify import Falsifier
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 
 INF = np.inf
@@ -138,6 +139,26 @@ def test_refinement_stops_at_the_verdict_and_a_budget_gives_unknown():
     assert_contains(report.reach, runs(loop))
 
 
+@pytest.mark.parametrize("integration", ["euler", "continuous"])
+def test_a_users_budget_outlasts_the_default_one(monkeypatch, integration):
+    monkeypatch.setattr("overtpoly._system.system.DEFAULT_WORK", 1.0)
+    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 0.0)
+    loop = system(lambda x, u: [1], [0], [3], dt=1.0, integration=integration)
+    loop.specification = op.Eventually(op.Box([3.9], [5.2]))
+    assert (loop.verify().verdict, loop.verify(max_cells=500).verdict) == ("unknown", "verified")
+
+
+def test_the_solvers_optimiser_can_be_the_counterexample(monkeypatch):
+    monkeypatch.setattr(Falsifier, "descend", lambda *_, **__: None)
+    # Only a first disturbance near 0.3 makes the second state large.
+    tent = lambda x, u: [0, sp.Max(0, 0.01 - sp.Abs(x[0] - 0.3))]  # noqa: E731
+    attributes = {"disturbance": op.Box([-1, 0], [1, 0]), "equation": "update", "horizon": 2}
+    limit = op.Always(op.Box([-INF, -INF], [INF, 0.005]))
+    report = system(tent, [0, 0], [0, 0], specification=limit, **attributes).verify()
+    assert report.verdict == "falsified"
+    assert report.counterexample.disturbances[0, 0] == pytest.approx(0.3, abs=0.005)
+
+
 def test_adaptive_gives_the_verdict_and_its_tolerance():
     report = hard().verify(op.Adaptive(0.05))
     assert report.verdict == "verified" and report.reach.gap <= 0.05
@@ -155,3 +176,57 @@ def test_a_users_tube_proves_nothing_between_samples():
     )
     at_the_end = op.Always(op.Box([4], [9]), steps=(5, 5))
     assert drift(at_the_end, integration="continuous").verify(Samples()).verdict == "verified"
+
+
+class Given(op.Reachability):
+    """The exact bounds of ``drift``, and the boxes between them, widened by ``excess``."""
+
+    integrations = ("euler", "continuous")
+
+    def __init__(self, excess):
+        self.excess = excess
+
+    def reach(self, loop, job):
+        lower, upper = loop.time[None], loop.time[None] + 0.1
+        between = {"between_lower": lower[:, :-1], "between_upper": upper[:, 1:] + self.excess}
+        return op.Tube(loop.time, lower, upper, **between if loop.integration == "continuous" else {})
+
+
+def test_a_tube_must_prove_the_time_between_samples_too():
+    loop = drift(op.Always(op.Box([-1], [5.2])), integration="continuous")
+    assert (loop.verify(Given(0.0)).verdict, loop.verify(Given(0.1 + 1e-9)).verdict) == (
+        "verified",
+        "unknown",
+    )
+
+
+@pytest.mark.parametrize("strategy", [None, op.Concrete()], ids=repr)
+def test_a_violation_too_slight_to_find_is_never_verified(strategy):
+    # The peak, of 1e-7 at x = 0.3137, is out of reach of the samples and of their gradients.
+    def peak(x, u):
+        return [sp.Max(0, 1e-7 - sp.Abs(x[0] - 0.3137))]
+
+    specification = op.Always(op.Box([-1], [5e-8]), steps=(1, 1))
+    loop = system(peak, [0], [1], equation="update", horizon=1, specification=specification)
+    assert loop.verify(strategy).verdict != "verified"
+    assert loop.verify(max_cells=1).verdict != "verified"
+
+
+@pytest.mark.parametrize("moment", [1.1, 1.9, 2.2, 2.9])
+@pytest.mark.parametrize("decoy", [False, True])
+def test_bounds_alone_see_a_crossing_in_any_part_of_any_period(monkeypatch, moment, decoy):
+    monkeypatch.setattr(Falsifier, "offer", lambda *_: None)
+    specification = op.Never(op.Box([moment], [moment + 0.01]), steps=(1, 3))
+    if decoy:
+        specification &= op.Always(op.Box([-1], [9]))
+    attributes = {"integration": "continuous", "dt": 1.0, "horizon": 3, "specification": specification}
+    plant = lambda x, u: [1 + 0.01 * sp.sin(40 * x[0])]  # noqa: E731  (it needs several steps in each period)
+    assert system(plant, [0], [0.01], **attributes).verify(max_cells=5).verdict == "unknown"
+
+
+def test_bounds_alone_do_not_prove_a_goal_that_is_missed(monkeypatch):
+    monkeypatch.setattr(Falsifier, "offer", lambda *_: None)
+    for loop in (drift(op.Eventually(op.Box([7], [8]))), drift(op.Always(op.Box([-1], [3])))):
+        assert loop.verify(max_cells=20).verdict == loop.verify(op.Concrete()).verdict == "unknown"
+        loop.integration = "continuous"
+        assert loop.verify().verdict == "unknown"

@@ -1,0 +1,98 @@
+"""The search must keep every initial state covered at every step, however it is stopped."""
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import overtpoly as op
+from overtpoly._relaxation import search
+from overtpoly._relaxation.cells import Cells
+from overtpoly._relaxation.inspection import Finding, Goal, Task, inspect
+from overtpoly._relaxation.record import Objectives
+from overtpoly._relaxation.tighten import tighten
+from tests.small import random_controller, system
+
+
+def test_refined_cells_tile_their_parent():
+    one = np.array([0])
+    parent = Cells(np.array([[0.1], [-3.0]]), np.array([[0.7], [1e-3]]), one, one, np.array([[1.0], [0.4]]))
+    cells = parent.refined(5)
+    for side in range(2):
+        lows, highs = np.unique(cells.lower[side]), np.unique(cells.upper[side])
+        assert [*lows, parent.upper[side, 0]] == [parent.lower[side, 0], *highs]
+    assert len(cells) == 32 == np.prod([len(np.unique(side)) for side in cells.lower])
+
+
+def wavy(seed, integration="euler"):
+    plant = lambda x, u: [x[1] + sp.sin(3 * x[0]), u[0] - x[0]]  # noqa: E731
+    controller = random_controller([2, 10, 1], seed=seed)
+    return system(plant, [-1, -1], [1, 1], controller, dt=0.3, horizon=6, integration=integration)
+
+
+GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 101)] * 2), -1).reshape(-1, 2)
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    """Many groups, of which each round takes only some."""
+    monkeypatch.setattr(search, "_batch_size", lambda *_: 6)
+    monkeypatch.setattr(search, "_BATCHES_IN_A_ROUND", 4)
+
+
+@pytest.mark.usefixtures("small_batches")
+@pytest.mark.parametrize("cells", [9, 40, 151, 400])
+@pytest.mark.parametrize("seed", range(3))
+def test_each_run_is_in_the_hull_of_a_group_that_stands_for_it(seed, cells):
+    loop = wavy(seed)
+    states = loop.simulate(GRID).states
+    found = tighten(loop.loop, op.Job(), 0.02, search.Budget.starting_now(np.inf, cells, None))
+    top = np.stack([-states, states])
+    covered = top <= found.search.settled[:, :, None]
+    for group in found.search.unsettled:
+        inside = (
+            ((group.cells.lower.T[:, None] <= GRID) & (group.cells.upper.T[:, None] >= GRID)).all(2).any(0)
+        )
+        covered |= inside[:, None] & (top <= group.hull[:, :, None])
+    assert covered.all()
+
+    for sign in (-1, 1):
+        box, rest = found.survivors(1, 6, sign)
+        outside = ~box.contains(GRID) if box else slice(None)
+        assert np.all(sign * states[1, outside, 6] <= rest)
+
+
+@pytest.mark.usefixtures("small_batches")
+def test_the_periods_stay_covered_when_cells_are_done_with_their_later_steps():
+    loop = wavy(0, "continuous")
+    path = loop.simulate(GRID[::7])._dense_states[:, :, 1:].reshape(2, -1, 6, 8)
+    tube = loop.reach(op.Adaptive(0.1, max_cells=200))
+    assert np.all(tube.between_lower <= path.min(axis=(1, 3)))
+    assert np.all(tube.between_upper >= path.max(axis=(1, 3)))
+
+
+def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
+    class DoneAfterStepTwo(Goal):
+        def examine(self, loop, count, run):
+            objectives = Objectives(*np.array([[0], [2], [0]]), np.ones(1))
+            return run(), Finding(np.ones(1), objectives, np.ones(1), np.array([2]), None)
+
+        def absorb(self, loop, evidence):
+            pass
+
+    loop = wavy(0, "continuous").loop
+    cell = Cells(np.zeros((2, 1)), np.full((2, 1), 0.01), np.array([0]), np.array([6]), np.zeros((2, 1)))
+    phases = search.unknown_phases(loop._controller, 6)
+    outcome = inspect(Task(loop, DoneAfterStepTwo(), cell, phases, np.full(2, 9.0), None, False))
+    steps_then_periods = [True] * 3 + [False] * 4 + [True] * 2 + [False] * 4
+    assert np.isfinite(outcome.open[0].hull[1, 0]).tolist() == steps_then_periods
+    assert np.isinf(outcome.closed[0].hull[1, 0]).tolist() == steps_then_periods
+
+
+def test_neurons_are_stable_for_a_round_only_if_all_its_groups_agree():
+    def group(phases, until):
+        cells = Cells(np.zeros((1, 1)), np.ones((1, 1)), np.array([0]), np.array([until]), np.ones((1, 1)))
+        return search.Group(cells, np.zeros(0), None, np.array(phases, dtype=np.int8), 1.0, None)
+
+    short = group([[0, 1], [0, 0]], until=1)
+    long = group([[0, 0], [1, 1]], until=2)
+    assert search._shared_phases([short, long]).tolist() == [[0, -1], [1, 1]]
