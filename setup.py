@@ -10,7 +10,7 @@ setup(
     package_data={"overtpoly": ["py.typed"], "overtpoly.systems.controllers": ["*.onnx"]},
     install_requires=[
         "numpy>=2.0",
-        "scipy>=1.13",
+        "scipy>=1.15",
         "sympy>=1.13",
         "pyscipopt>=6.0",
         "onnx>=1.17",

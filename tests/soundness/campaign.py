@@ -25,7 +25,7 @@ def check(seed):
 
     ways = [{"max_cells": 300}, {"strategy": op.Adaptive(max_cells=200)}]
     if case.kind != "continuous":
-        ways += [{"strategy": strategy} for strategy in strategies(rng)]
+        ways += [{"strategy": strategy} for strategy in strategies(rng, case.horizon)]
     verdicts = set()
     for way in ways:
         try:
@@ -40,10 +40,7 @@ def check(seed):
         elif report.verdict == "falsified":
             _check_counterexample(case, report.counterexample, margin, allowance)
         verdicts.add(str(report.verdict))
-        seen.update(
-            ["tubes", str(report.verdict)]
-            + ["default unknown"] * (way is ways[0] and not report and not report.counterexample)
-        )
+        seen.update(["tubes", str(report.verdict)])
         seen["solves"] += report.reach.statistics.solves
     assert not {"verified", "falsified"} <= verdicts
     return seen

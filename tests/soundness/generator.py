@@ -1,7 +1,7 @@
 """Random closed loops, each with a simulator that shares no code with the library."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -171,6 +171,7 @@ class Case:
 def numeric(expressions, symbols):
     extras = {"sech": lambda z: 1 / np.cosh(z), "sec": lambda z: 1 / np.cos(z)}
     extras |= {"cot": lambda z: 1 / np.tan(z), "acot": lambda z: np.arctan(1 / z)}
+    extras |= {"amax": lambda v, axis: reduce(np.maximum, v), "amin": lambda v, axis: reduce(np.minimum, v)}
     function = sp.lambdify(symbols, expressions, [extras, "numpy"])
     return lambda values: np.array(np.broadcast_arrays(*function(*values), values[0])[:-1], dtype=float)
 
@@ -203,7 +204,8 @@ def generate(seed):
         for _ in range(n)
     ]
     observation = symbols[:n] if rng.random() < 0.75 else [formula(rng, symbols[:n], 1), symbols[0] - 0.1]
-    sizes = [len(observation), *rng.integers(2, 7, size=pick(rng, [1, 1, 2, 3])), m]
+    long = rng.random() < 0.1  # enough steps and neurons for generators to be merged and networks folded
+    sizes = [len(observation), *rng.integers(2, 30 if long else 7, size=pick(rng, [1, 1, 2, 3])), m]
     names = [pick(rng, ["relu", "relu", "relu", *ACTIVATIONS]) for _ in sizes[2:]]
     layers = [
         (rng.normal(size=(b, a)) * 1.3 / np.sqrt(a), 0.3 * rng.normal(size=b), name)
@@ -222,7 +224,7 @@ def generate(seed):
         layers,
         (-0.3, 0.4) if rng.random() < 0.25 else None,
         pick(rng, [0.05, 0.1, 0.3]),
-        int(rng.integers(1, 5)),
+        int(rng.integers(20, 50) if long else rng.integers(1, 5)),
         np.array([centre - radius, centre + radius]),
         noise,
     )
@@ -267,7 +269,7 @@ def requirement(rng, case, paths):
     return specification, lambda states: depth(height, states)
 
 
-def strategies(rng):
+def strategies(rng, horizon):
     """Each MILP strategy, with or without the relaxation, under encoder options drawn at random."""
 
     def options(relaxation):
@@ -284,6 +286,8 @@ def strategies(rng):
         )
         return {"encoder": encoder, "segments": pick(rng, [1, 2]), "relaxation": relaxation}
 
+    if horizon > 10:  # without the relaxation, these would take minutes
+        return [op.Concrete(**options(True))]
     relaxed = rng.integers(3)
     return [
         op.Concrete(**options(bool(relaxed == 0))),
