@@ -6,8 +6,11 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._relaxation import search
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.cells import Cells
-from overtpoly._relaxation.inspection import Finding, Goal, Task, inspect
+from overtpoly._relaxation.folding import unknown_phases
+from overtpoly._relaxation.inspection import Finding, Goal, Group, Task, inspect
+from overtpoly._relaxation.partition import shared_phases
 from overtpoly._relaxation.record import Objectives
 from overtpoly._relaxation.tighten import tighten
 from tests.small import random_controller, system
@@ -45,7 +48,7 @@ def small_batches(monkeypatch):
 def test_each_run_is_in_the_hull_of_a_group_that_stands_for_it(seed, cells):
     loop = wavy(seed)
     states = loop.simulate(GRID).states
-    found = tighten(loop.loop, op.Job(), 0.02, search.Budget.starting_now(np.inf, cells, None))
+    found = tighten(loop.loop, op.Job(), 0.02, Budget.starting_now(np.inf, cells, None))
     top = np.stack([-states, states])
     covered = top <= found.search.settled[:, :, None]
     for group in found.search.unsettled:
@@ -81,7 +84,7 @@ def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
 
     loop = wavy(0, "continuous").loop
     cell = Cells(np.zeros((2, 1)), np.full((2, 1), 0.01), np.array([0]), np.array([6]), np.zeros((2, 1)))
-    phases = search.unknown_phases(loop._controller, 6)
+    phases = unknown_phases(loop._controller, 6)
     outcome = inspect(Task(loop, DoneAfterStepTwo(), cell, phases, np.full(2, 9.0), None, False))
     steps_then_periods = [True] * 3 + [False] * 4 + [True] * 2 + [False] * 4
     assert np.isfinite(outcome.open[0].hull[1, 0]).tolist() == steps_then_periods
@@ -91,8 +94,8 @@ def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
 def test_neurons_are_stable_for_a_round_only_if_all_its_groups_agree():
     def group(phases, until):
         cells = Cells(np.zeros((1, 1)), np.ones((1, 1)), np.array([0]), np.array([until]), np.ones((1, 1)))
-        return search.Group(cells, np.zeros(0), None, np.array(phases, dtype=np.int8), 1.0, None)
+        return Group(cells, np.zeros(0), None, np.array(phases, dtype=np.int8), 1.0, None)
 
     short = group([[0, 1], [0, 0]], until=1)
     long = group([[0, 0], [1, 1]], until=2)
-    assert search._shared_phases([short, long]).tolist() == [[0, -1], [1, 1]]
+    assert shared_phases([short, long]).tolist() == [[0, -1], [1, 1]]
