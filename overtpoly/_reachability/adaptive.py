@@ -12,7 +12,7 @@ from overtpoly._reachability.finishing import finished_tube
 from overtpoly._reachability.running import resumed
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import compile_monitor
-from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.tighten import tighten
 from overtpoly._results.tube import Tube
 

@@ -12,9 +12,10 @@ from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs, quantities, sample, simulate
 from overtpoly._regions.box import Box
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.inspection import Finding, Goal
 from overtpoly._relaxation.record import Objectives, Record
-from overtpoly._relaxation.search import Budget, Search
+from overtpoly._relaxation.search import Search
 from overtpoly._results.tube import Tube
 
 _MOST_WITNESSES = 512

@@ -26,7 +26,7 @@ from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._regions.specifications import Specification
-from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.budget import Budget
 from overtpoly._results.display import counted
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory

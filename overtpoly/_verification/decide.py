@@ -10,10 +10,10 @@ import numpy as np
 from overtpoly._arrays import TINY, Array, Indices
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import simulate
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.inspection import Finding, Goal
 from overtpoly._relaxation.passage import Passage
 from overtpoly._relaxation.record import Objectives, Record
-from overtpoly._relaxation.search import Budget
 from overtpoly._verification.claims import Claim, margins
 from overtpoly._verification.falsify import Falsifier
 

@@ -10,8 +10,8 @@ from overtpoly._arrays import Array
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs, quantities, simulate
 from overtpoly._regions.monitor import Clause
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.record import Objectives
-from overtpoly._relaxation.search import Budget
 from overtpoly._relaxation.sweep import sweep
 from overtpoly._verification.claims import Claim, margins
 

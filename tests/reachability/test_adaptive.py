@@ -100,6 +100,7 @@ def test_the_solver_closes_what_splitting_cannot():
 
 def test_a_users_budget_goes_on_splitting_after_the_solver(monkeypatch):
     monkeypatch.setattr(adaptive, "DEFAULT_WORK", 1.0)
+    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 1e6)
     loop = pendulum("tanh")
     assert loop.reach(op.Adaptive(1e-4)).gap > 1e-4
     tube = loop.reach(op.Adaptive(1e-4, max_cells=10**5))

@@ -1,0 +1,48 @@
+"""The verdict, in words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._results.report import Report, Verdict
+from overtpoly._results.tube import Tube
+from overtpoly._verification.falsify import Falsifier
+from overtpoly._verification.trajectories import as_trajectory
+
+
+@dataclass(frozen=True)
+class Proof:
+    """How far the bounds got, and what to try if it was not far enough."""
+
+    tube: Tube
+    proved: bool
+    advice: str
+
+
+def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
+    text = "; ".join(clause.text for clause in loop._monitor.clauses)
+    if found := falsifier.counterexample:
+        when = found.position * loop.dt
+        if found.clause.kind == "eventually":
+            how = f"misses the goal by {-found.margin:.3g}, at its closest (t = {when:.6g})"
+        else:
+            step = f"step {found.position:g}" if found.position.is_integer() else "between samples"
+            how = f"first breaks it at t = {when:.6g} ({step}), and is {-found.margin:.3g} beyond it at worst"
+        which = f"Of '{found.clause.text}': the" if len(loop._monitor.clauses) > 1 else "The"
+        return Report(
+            Verdict.FALSIFIED,
+            proof.tube,
+            counterexample=as_trajectory(loop, found.run, single=True),
+            specification=text,
+            reason=f"{which} run {how}.",
+            failure_time=when,
+        )
+    if proof.proved:
+        return Report(Verdict.VERIFIED, proof.tube, specification=text)
+    reason = "The bounds do not prove the property, and no run was shown to break it."
+    if np.isfinite(falsifier.closest):
+        reason += f" The closest run found has a margin of {falsifier.closest:.3g}."
+    return Report(Verdict.UNKNOWN, proof.tube, specification=text, reason=reason, advice=proof.advice)
