@@ -104,7 +104,7 @@ def test_a_users_budget_goes_on_splitting_after_the_solver(monkeypatch):
     loop = pendulum("tanh")
     assert loop.reach(op.Adaptive(1e-4)).gap > 1e-4
     tube = loop.reach(op.Adaptive(1e-4, max_cells=10**5))
-    assert tube.gap <= 1e-4 and tube.statistics.solves > 0
+    assert tube.gap <= 1e-4 and tube.statistics.unstable_relus > 0  # a model was built on the way
     assert_contains(tube, runs(loop))
 
 

@@ -1,7 +1,7 @@
 """Random closed loops, each with a simulator that shares no code with the library."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import product
 
 import numpy as np
@@ -171,7 +171,11 @@ class Case:
 def numeric(expressions, symbols):
     extras = {"sech": lambda z: 1 / np.cosh(z), "sec": lambda z: 1 / np.cos(z)}
     extras |= {"cot": lambda z: 1 / np.tan(z), "acot": lambda z: np.arctan(1 / z)}
-    extras |= {"amax": lambda v, axis: reduce(np.maximum, v), "amin": lambda v, axis: reduce(np.minimum, v)}
+    for kind, name in ((sp.Max, "maximum"), (sp.Min, "minimum")):  # not every SymPy prints these for arrays
+        pairwise = partial(reduce, sp.Function(name))
+        expressions = [
+            e.replace(kind, lambda *parts, pairwise=pairwise: pairwise(parts)) for e in expressions
+        ]
     function = sp.lambdify(symbols, expressions, [extras, "numpy"])
     return lambda values: np.array(np.broadcast_arrays(*function(*values), values[0])[:-1], dtype=float)
 
