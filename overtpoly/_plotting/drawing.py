@@ -30,7 +30,7 @@ _LITERAL: dict[str, Any] = {
     "parse_math": False,
     "usetex": False,
 }  # a dollar sign in a name is not mathematics
-_SERIES = "overtpoly-series"
+_SERIES, _FIGURE = "overtpoly-series", "overtpoly-figure"
 _MOST_RUNS = 200
 _SMALL = 0.012  # of the view
 _NEAR = 2  # the view takes in a region that is within this many of its widths
@@ -49,7 +49,7 @@ def draw(scene: Scene, ax: AnyAxes, rows: list[int], *, phase: bool, color: Any,
         for row in rows:
             _Panel(panels[0], scene, (None, row), None).draw(scene.labels[row], alone=False)
         panels[0].set_ylabel("")
-    _annotate(panels, scene.title, own_figure=ax is None)
+    _annotate(panels, scene.title)
     if ax is not None:
         return ax
     return panels[0] if count == 1 else np.array(panels, dtype=object)
@@ -60,6 +60,7 @@ def _new_panels(count: int) -> list[Axes]:
     lines = math.ceil(count / columns)
     size = (6.4, 4.8) if count == 1 else (2.4 + 4 * columns, 1.2 + 1.8 * lines)
     figure = pyplot.figure(figsize=size, layout="constrained")
+    figure.set_gid(_FIGURE)
     return [figure.add_subplot(lines, columns, index + 1) for index in range(count)]
 
 
@@ -74,14 +75,17 @@ def _given_panels(ax: AnyAxes, count: int) -> list[Axes]:
     return panels
 
 
-def _annotate(panels: list[Axes], title: str, *, own_figure: bool) -> None:
+def _annotate(panels: list[Axes], title: str) -> None:
     """One legend with each entry once. On a figure of our own it goes below, where it hides nothing."""
+    figure = panels[0].get_figure()
+    assert figure is not None
+    # The legend and the title of our own figure stay where they are when more is drawn on it.
+    own_figure = figure.get_gid() == _FIGURE
+    panels = figure.axes if own_figure else panels
     entries: dict[str, Any] = {}
     for panel in panels:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    figure = panels[0].get_figure()
-    assert figure is not None
     if title:
         (figure.suptitle if own_figure and len(panels) > 1 else panels[0].set_title)(title, **_LITERAL)
     if len(entries) < 2:
@@ -89,6 +93,7 @@ def _annotate(panels: list[Axes], title: str, *, own_figure: bool) -> None:
     handles, labels = list(entries.values()), list(entries)
     below: dict[str, Any] = {"ncols": 3, "frameon": False, "fontsize": "small"}
     if own_figure and len(panels) > 1:
+        figure.legends.clear()
         legend = figure.legend(handles, labels, loc="outside lower center", **below)
     elif own_figure:
         legend = panels[0].legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.14), **below)

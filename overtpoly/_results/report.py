@@ -10,7 +10,8 @@ import numpy as np
 
 from overtpoly._errors import InputError
 from overtpoly._files import PathLike
-from overtpoly._plotting.scene import AnyAxes, Kind, States
+from overtpoly._plotting.scene import AnyAxes
+from overtpoly._plotting.views import Kind, States, plot
 from overtpoly._results.archive import write_archive
 from overtpoly._results.display import Summarised, Summary, counted
 from overtpoly._results.export import csv_text, json_text
@@ -79,7 +80,7 @@ class Report(Summarised):
             failure_time=self.failure_time,
             title=": ".join(filter(None, [str(self.reach.provenance.get("system", "")), self.verdict])),
         )
-        return scene.plot(ax, states, kind, color, label)
+        return plot(scene, ax, states, kind, color, label)
 
     def save(self, path: PathLike) -> None:
         """Write an ``.npz`` file for :func:`load`. A failure leaves any earlier file as it was."""

@@ -11,7 +11,8 @@ from overtpoly._arrays import Array
 from overtpoly._errors import InputError
 from overtpoly._files import PathLike
 from overtpoly._labels import position
-from overtpoly._plotting.scene import AnyAxes, Kind, Paths, Scene, States
+from overtpoly._plotting.scene import AnyAxes, Paths, Scene
+from overtpoly._plotting.views import Kind, States, plot
 from overtpoly._results.display import Summarised, Summary, counted
 from overtpoly._results.export import Column, csv_text, json_text
 
@@ -81,7 +82,7 @@ class Trajectory(Summarised):
         label: str | None = None,
     ) -> Any:
         """Draw each state over time, or two as a phase plane. The options are those of :meth:`Tube.plot`."""
-        return Scene(self.state_labels, self.time, runs=self._paths()).plot(ax, states, kind, color, label)
+        return plot(Scene(self.state_labels, self.time, runs=self._paths()), ax, states, kind, color, label)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """A row for each step of each run, as CSV. Returns the text, and writes it to ``path`` if given."""

@@ -13,7 +13,8 @@ from overtpoly._checks import real_array
 from overtpoly._errors import InputError, InputTypeError, LabelError
 from overtpoly._files import PathLike
 from overtpoly._labels import position
-from overtpoly._plotting.scene import AnyAxes, Kind, Scene, States
+from overtpoly._plotting.scene import AnyAxes, Scene
+from overtpoly._plotting.views import Kind, States, plot
 from overtpoly._regions.box import Box
 from overtpoly._regions.records import to_record
 from overtpoly._regions.specifications import Specification
@@ -166,7 +167,7 @@ class Tube(Summarised):
         matplotlib.axes.Axes or numpy.ndarray
             The axes, or an array of them if there are several.
         """
-        return self._scene(runs).plot(ax, states, kind, color, label)
+        return plot(self._scene(runs), ax, states, kind, color, label)
 
     def save(self, path: PathLike) -> None:
         """Write an ``.npz`` file for :func:`load`. A failure leaves any earlier file as it was."""

@@ -148,3 +148,12 @@ def test_bad_options_are_named(options, message):
 def test_matplotlib_loads_on_first_use():
     code = "import sys, overtpoly; overtpoly.load; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_drawing_again_on_our_own_figure_keeps_one_legend():
+    tube = spiral(1)
+    axes = tube.plot(kind="bands", label="first")
+    tube.plot(ax=axes, label="second")
+    (legend,) = axes[0].figure.legends
+    assert {"first", "second"} <= {text.get_text() for text in legend.get_texts()}
+    assert all(ax.get_legend() is None for ax in axes)

@@ -1,0 +1,95 @@
+"""Choosing which view of a scene to draw."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from overtpoly._checks import choice
+from overtpoly._errors import InputError
+from overtpoly._labels import position
+from overtpoly._plotting.margins import margins_along, margins_within
+from overtpoly._plotting.scene import AnyAxes, Paths, Scene, states_of_limits, states_read
+from overtpoly._regions.box import Box
+from overtpoly._regions.monitor import compile_monitor
+from overtpoly._regions.polygon import Polygon
+from overtpoly._regions.specifications import Always, Eventually, Specification
+
+States: TypeAlias = int | str | Sequence[int | str] | None
+Kind: TypeAlias = Literal["bands", "phase", "margin"] | None
+
+MAX_PANELS = 64
+
+
+def plot(scene: Scene, ax: AnyAxes, states: States, kind: Kind, color: Any, label: str | None) -> Any:
+    """Choose the view, draw it, and return the axes."""
+    choice(kind, "kind", ("bands", "phase", "margin", None))
+    if kind == "margin":
+        if states is not None or not scene.requirements:
+            raise InputError("kind='margin' needs a result that has a specification, and takes no states.")
+        return plot(_margins(scene), ax, None, "bands", color, label)
+    if states is None:
+        if kind is None and (scene.bounds is None or np.ndim(np.array(ax, dtype=object))):
+            kind = "bands"
+        if kind is None and (coupled := _coupled(scene)):
+            return plot(_margins(scene), ax, coupled[0], "bands", color, label)
+        rows = list(range(len(scene.labels))) if kind == "bands" else _telling_states(scene, kind)
+    else:
+        keys = states if isinstance(states, list | tuple | range | np.ndarray) else [states]
+        rows = [position(key, scene.labels) for key in keys]
+    phase = kind == "phase" or (kind is None and len(rows) == 2)
+    if phase and (len(rows) != 2 or rows[0] == rows[1]):
+        raise InputError("A phase plane needs two different states. For one, use kind='bands'.")
+    if not 1 <= len(rows) <= MAX_PANELS:
+        raise InputError(f"A plot shows 1 to {MAX_PANELS} states, not {len(rows)}. Choose some with states=.")
+    from overtpoly._plotting.drawing import draw  # Matplotlib is slow to import
+
+    return draw(scene, ax, rows, phase=phase, color=color, label=label)
+
+
+def _coupled(scene: Scene) -> list[int]:
+    """The requirements that no plane can show, since a limit involves three states or more."""
+    return [
+        index
+        for index, part in enumerate(scene.requirements)
+        if any(len(states) > 2 for states in states_of_limits(part, scene.labels))
+    ]
+
+
+def _margins(scene: Scene) -> Scene:
+    """The scene whose states are the requirements' margins, each of which must be at least zero."""
+    monitor = compile_monitor(Specification(scene.requirements), scene.labels, len(scene.time) - 1)
+    count = len(monitor.clauses)
+    floors = np.where(np.eye(count), 0.0, -np.inf)
+
+    def along(paths: Paths | None) -> Paths | None:
+        return paths and Paths(paths.time, margins_along(monitor, paths.states))
+
+    return replace(
+        scene,
+        labels=tuple(f"margin {i + 1}" for i in range(count)) if count > 1 else ("margin",),
+        bounds=scene.bounds and margins_within(monitor, scene.bounds, scene.shapes, scene.watched),
+        between=scene.between and margins_within(monitor, scene.between),
+        shapes=None,
+        watched=None,
+        runs=along(scene.runs),
+        counterexample=along(scene.counterexample),
+        requirements=tuple(
+            (Eventually if part._kind == "eventually" else Always)(Box(floor, np.inf), steps=part.steps)
+            for part, floor in zip(scene.requirements, floors, strict=True)
+        ),
+    )
+
+
+def _telling_states(scene: Scene, kind: Kind) -> list[int]:
+    """A polygon's plane; else the first two states that the property reads, or the only one."""
+    for requirement in scene.requirements:
+        if isinstance(requirement.region, Polygon):
+            return list(requirement.region._plane(scene.labels))
+    read = sorted(set().union(*(states_read(part, scene.labels) for part in scene.requirements)))
+    if len(read) == 1 and kind is None:
+        return read
+    return sorted(list(dict.fromkeys([*read, *range(len(scene.labels))]))[:2])
