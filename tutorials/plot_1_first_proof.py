@@ -80,4 +80,4 @@ assert replay["rate"].min() < -1.25
 
 # %%
 # From a shell, ``overtpoly verify pendulum`` gives the first report. To describe a plant of your own, go on
-# to :doc:`plot_3_your_own_system`.
+# to the third tutorial.

@@ -10,7 +10,7 @@ four moves: bound, lift, interpolate and compose.
 # %%
 # Bound
 # -----
-# A :class:`~overtpoly.Grid` names the variables and gives their domain. ``enclose`` splits the cosine at its
+# A ``Grid`` names the variables and gives their domain. ``enclose`` splits the cosine at its
 # inflections, and puts secants on one side of each piece and tangents on the other, with the breakpoints that
 # leave the least area between them. More segments give a tighter band, and cost the solver more binaries.
 import matplotlib.pyplot as plt
@@ -31,7 +31,7 @@ for segments, ax in zip((1, 2, 4), panels, strict=True):
 panels[-1].legend(loc="lower center")
 
 # %%
-# The result is a :class:`~overtpoly.BoundingSet`: a finer grid, with a lower and an upper value at each
+# The result is a ``BoundingSet``: a finer grid, with a lower and an upper value at each
 # vertex. A linear function is its own bound.
 cosine = op.BoundingSet.enclose(sp.cos(x3), headings, segments=2)
 speed = op.BoundingSet.enclose(x4, op.Grid({"x4": [1, 3]}))

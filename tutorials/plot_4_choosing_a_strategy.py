@@ -108,4 +108,4 @@ assert relaxed.volume[-1] < 1.1 * area["adaptive"]
 
 # %%
 # So call ``verify()`` for a verdict and ``reach()`` for bounds, and name a strategy only if they fall short
-# or to compare methods. :doc:`/strategies` says what to try then.
+# or to compare methods. The manual's page "Choosing a strategy" says what to try then.

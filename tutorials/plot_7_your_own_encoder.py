@@ -2,7 +2,7 @@
 Your own encoder
 ================
 
-An :class:`~overtpoly.Encoder` writes the network and the plant as constraints, and solves them. This tutorial
+An ``Encoder`` writes the network and the plant as constraints, and solves them. This tutorial
 replaces one encoding, then the solver, and compares what each proves.
 """
 

@@ -78,4 +78,4 @@ assert 0.3 < safe < unsafe < safe + 0.05
 
 # %%
 # These verdicts are about the samples, 0.2 s apart, so a run could step over a thin obstacle. Pass
-# ``integration="continuous"`` to cover the path between them, as in :doc:`plot_6_euler_and_continuous`.
+# ``integration="continuous"`` to cover the path between them, as in the sixth tutorial.
