@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+import sys
 from collections.abc import Sequence
 
 from overtpoly._version import __version__
@@ -52,7 +53,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG)
         command.formatter_class = parser.formatter_class
         _add_options(command)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(_with_standard_output(sys.argv[1:] if arguments is None else arguments))
 
     if options.window is not None and options.strategy is None:
         options.strategy = "hybrid"
@@ -66,6 +67,15 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if options.json == options.csv == STANDARD_OUTPUT:
         refuse("only one of --json and --csv can go to standard output; give the other a file")
     return options
+
+
+def _with_standard_output(arguments: Sequence[str]) -> list[str]:
+    """The arguments, with ``-`` put in where the system would be taken for a file, as in ``--json tora``."""
+    words = list(arguments)
+    systems = [i for i, word in enumerate(words) if word.lower() in SYSTEMS or re.search(r"\.py(:|$)", word)]
+    if len(systems) == 1 and words[: systems[0]][-1:] in (["--json"], ["--csv"]):
+        words.insert(systems[0], STANDARD_OUTPUT)
+    return words
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:
@@ -82,7 +92,8 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     add("--integration", choices=("euler", "continuous"), help="analyse Euler steps, or the plant itself")
 
     add = parser.add_argument_group("analysis").add_argument
-    add("--strategy", choices=("adaptive", "concrete", "symbolic", "hybrid"), help="default: adaptive")
+    strategies = ("adaptive", "concrete", "symbolic", "hybrid")
+    add("--strategy", type=_strategy, choices=strategies, help="default: adaptive")
     add("--tolerance", type=float, metavar="SHARE", help="adaptive: the gap to aim for (default 0.01)")
     add("--time-limit", type=float, metavar="SECONDS", help="stop after this long, with looser bounds")
     add("--max-cells", type=_count, metavar="N", help="adaptive: stop refining after this many cells")
@@ -100,6 +111,11 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     add("--save", metavar="FILE", help="write an .npz file for overtpoly.load")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
     add("--debug", action="store_true", help="show the traceback of an error")
+
+
+def _strategy(text: str) -> str:
+    """The option's name for a strategy, which may be given by the name of its class."""
+    return re.sub(r"^hybrid[-_]?symbolic$", "hybrid", text.lower())
 
 
 def _numbers(text: str) -> list[float]:

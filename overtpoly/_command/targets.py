@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import codecs
 import copy
+import inspect
 import os
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -19,6 +22,9 @@ from overtpoly._system.system import NeuralFeedbackSystem
 
 _MODULE = "overtpoly_system_file"  # not "__main__", so that the file's own script part does not run
 _MAX_SOURCE_BYTES = 2**26
+_GIVING_A_CONTROLLER = (
+    "Give --controller FILE, or in the file set `controller = ...` or write default_controller(self)."
+)
 
 
 def build_system(options: Namespace) -> NeuralFeedbackSystem:
@@ -28,19 +34,39 @@ def build_system(options: Namespace) -> NeuralFeedbackSystem:
         controller = _read_controller(options)
     given = {"horizon": options.horizon, "integration": options.integration, "controller": controller}
     changes = {name: value for name, value in given.items() if value is not None}
-    if not isinstance(chosen, type):
+    if isinstance(chosen, type):
+        system, changes = _construct(chosen, changes)
+    else:
         system = copy.copy(chosen)
-        for name, value in changes.items():
-            setattr(system, name, value)
-        return system
-    if controller is not None:
-        return chosen(changes.pop("controller"), **changes)
-    if not any(map(_has_controller, chosen.__mro__)):
+    for name, value in changes.items():
+        setattr(system, name, value)
+    if not hasattr(system, "controller"):  # a dataclass's constructor does not call ours
+        system.controller = system.default_controller()
+    return system
+
+
+def _construct(cls: type, changes: dict[str, Any]) -> tuple[NeuralFeedbackSystem, dict[str, Any]]:
+    """An instance, and those of the changes that its constructor has no parameter for."""
+    if "controller" not in changes and not any(map(_has_controller, cls.__mro__)):
+        raise InputError(f"{cls.__name__} needs a controller. {_GIVING_A_CONTROLLER}")
+    signature, rest, leading = inspect.signature(cls), dict(changes), []
+    parameters = list(signature.parameters.values())
+    if "controller" in rest and "controller" not in signature.parameters:
+        # Under another name it comes first, as ours does. A parameter such as mass=1 is not it.
+        for first in parameters[:1]:
+            positional = first.kind not in (first.KEYWORD_ONLY, first.VAR_KEYWORD)
+            if positional and (first.default is first.empty or first.default is None):
+                leading.append(rest.pop("controller"))
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    keywords = {name: rest.pop(name) for name in list(rest) if takes_any or name in signature.parameters}
+    try:
+        signature.bind(*leading, **keywords)
+    except TypeError as error:
+        advice = "" if "controller" in changes else f" {_GIVING_A_CONTROLLER}"
         raise InputError(
-            f"{chosen.__name__} needs a controller. Give --controller FILE, or in the file set "
-            "`controller = ...` or write default_controller(self)."
-        )
-    return chosen(**changes)
+            f"Cannot build {cls.__name__}: {error}.{advice} For more, make an instance in the file."
+        ) from None
+    return cls(*leading, **keywords), rest
 
 
 def _find(target: str) -> tuple[Any, Controller | None]:
@@ -55,21 +81,41 @@ def _find(target: str) -> tuple[Any, Controller | None]:
         )
     namespace = vars(_run_file(file))
     chosen = _choose(namespace, name, file)
-    controller = namespace.get("controller")
-    if not isinstance(chosen, type) or not isinstance(controller, Controller):
-        return chosen, None
-    has_own = any(_has_controller(base) for base in chosen.__mro__ if base.__module__ == _MODULE)
-    return chosen, None if has_own else controller
+    return chosen, _file_controller(chosen, namespace) if isinstance(chosen, type) else None
+
+
+def _file_controller(cls: type, namespace: dict[str, Any]) -> Controller | None:
+    """The variable ``controller``, or for a class that has none, the only controller in the file."""
+    suppliers = list(filter(_has_controller, cls.__mro__))
+    if any(base.__module__ == _MODULE for base in suppliers):
+        return None
+    if isinstance(named := namespace.get("controller"), Controller):
+        return named
+    held = (
+        getattr(value, "controller", None) if type(value) is cls else value for value in namespace.values()
+    )
+    found = {value for value in held if isinstance(value, Controller)}
+    return found.pop() if len(found) == 1 and not suppliers else None
 
 
 def _has_controller(cls: type) -> bool:
     """Whether the class itself supplies a controller, or may do so in its constructor."""
-    ways = {"controller", "default_controller", "__init__"}
-    return cls not in (NeuralFeedbackSystem, object) and not ways.isdisjoint(vars(cls))
+    if cls in (NeuralFeedbackSystem, object):
+        return False
+    if "__init__" in vars(cls):
+        with suppress(TypeError):  # a constructor that needs an argument is waiting for the controller
+            inspect.signature(cls).bind()
+            return True
+    return "controller" in vars(cls) or "default_controller" in vars(cls)
 
 
 def _run_file(file: str) -> ModuleType:
-    source = read_bytes(file, "system file", limit=_MAX_SOURCE_BYTES)
+    data = read_bytes(file, "system file", limit=_MAX_SOURCE_BYTES)
+    # Python reads other encodings itself, but not the UTF-16 that Windows PowerShell writes.
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    source = data.decode("utf-16", errors="replace") if is_utf16 else data
+    if b"\0" in data and not is_utf16:
+        raise InputError(f"{file} is not Python text: it holds null bytes. Save it as UTF-8.")
     module = sys.modules[_MODULE] = ModuleType(_MODULE)
     module.__file__ = path = os.path.abspath(as_path(file))
     sys.path.append(os.path.dirname(path))  # for its neighbours; last, so that they cannot hide a library

@@ -229,3 +229,45 @@ def test_ctrl_c_keeps_the_sound_part(tmp_path, options):
     assert np.isfinite(tube.volume[1])
     assert (tube.lower[:, None] <= runs).all()
     assert (runs <= tube.upper[:, None]).all()
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        f"class Own(Lag):\n def __init__(self): super().__init__({NETWORK})",
+        "class Own(Lag):\n def __init__(self, network, mass=1): super().__init__(network)",
+        "class Own(Lag):\n def __init__(self, mass=1, controller=None): super().__init__(controller)",
+        "class Own(Lag):\n def __init__(self, *given, **more): super().__init__(*given, **more)",
+        "import dataclasses\n@dataclasses.dataclass\nclass Own(Lag):\n mass: float = 1",
+    ],
+)
+def test_options_reach_a_class_with_its_own_constructor(command, body):
+    op.Controller.from_weights([[[-5]]], [[0]]).to_onnx("halving.onnx")
+    status, output, _ = command("reach lag.py --controller halving.onnx --horizon 2 --json", LAG + body)
+    assert (status, final_upper(output)) == (0, pytest.approx(0.5))
+
+
+def test_a_constructor_that_needs_more_is_named(command):
+    body = "class Own(Lag):\n def __init__(self, controller, mass): super().__init__(controller)"
+    status, _, errors = command("verify lag.py", WHOLE + body)
+    assert status == 2
+    assert "Cannot build Own: missing a required argument: 'mass'" in errors
+
+
+@pytest.mark.parametrize("line", [f"network = {NETWORK}", f"system = Lag({NETWORK})"])
+def test_the_only_controller_in_the_file_is_used(command, line):
+    assert command("verify lag.py:Lag", LAG + line)[0] == 0
+    other = "\nother = op.Controller.from_weights([[[1]]], [[0]])"
+    assert "needs a controller" in command("verify lag.py:Lag", LAG + line + other)[2]
+
+
+def test_the_system_may_follow_json_and_a_strategy_may_have_its_class_name(command):
+    status, output, _ = command("reach --strategy HybridSymbolic --json lag.py")
+    assert (status, json.loads(output)["provenance"]["strategy"][:6]) == (0, "Hybrid")
+
+
+@pytest.mark.parametrize(("encoding", "status"), [("utf-8-sig", 0), ("utf-16", 0), ("utf-16-le", 2)])
+def test_a_file_saved_on_windows(command, encoding, status):
+    Path("saved.py").write_text(WHOLE, encoding=encoding, newline="\r\n")
+    found, _, errors = command("verify saved.py")
+    assert (found, "UTF-8" in errors) == (status, bool(status))
