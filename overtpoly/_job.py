@@ -44,7 +44,7 @@ class Job:
                 "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), or a Dask "
                 f"Client, not {executor!r}."
             )
-        if progress is not None and not isinstance(progress, bool):
+        if progress not in (None, True, False):
             raise InputTypeError(f"progress must be True, False or None, not {progress!r}.")
         self.interrupted = False
         self._executor, self._progress = executor, progress

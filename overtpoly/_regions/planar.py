@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import shapely
 
-from overtpoly._arrays import EPS, TINY, Array, Indices
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
 from overtpoly._regions.conditions import Condition, Quantities
 
 LARGEST = 1e100
@@ -19,6 +20,14 @@ _LEAST_SINE = np.sin(np.radians(8))
 # Directions are at least 8 degrees apart, so solving for a pair of them magnifies rounding at most 8 times,
 # and a corner is off by under 200 EPS of the largest coordinate. Shapely's distances are off by a few EPS.
 _PAD = 1024 * EPS
+_INDEXING = threading.Lock()
+
+
+def covers(geometry: Any, points: Array) -> Mask:
+    """Whether each of ``points``, ``(count, 2)``, is in the geometry or on its boundary."""
+    # Shapely prepares the geometry in place and releases the GIL, and its index is not thread-safe.
+    with _INDEXING:
+        return np.asarray(shapely.intersects_xy(geometry, *points.T))
 
 
 class InPolygon(Condition):
@@ -60,7 +69,7 @@ class InPolygon(Condition):
         pad = _PAD * np.maximum(size, self._extent) + TINY
 
         distance = shapely.distance(sets, self._boundary)
-        inside = shapely.intersects_xy(self._geometry, *anchor.T)
+        inside = covers(self._geometry, anchor)
         clearance = np.where(inside, distance, -distance)
         # The share of the set that is outside proves nothing, but it makes the margins continuous.
         outside = np.where(inside, 0.0, 1.0)
@@ -75,7 +84,7 @@ class InPolygon(Condition):
         centre = self._corners(lower, upper).mean(axis=1)
         lines = shapely.shortest_line(shapely.points(centre), self._boundary)
         towards = shapely.get_coordinates(lines)[1::2] - centre
-        outward = np.where(shapely.intersects_xy(self._geometry, *centre.T)[:, None], towards, -towards)
+        outward = np.where(covers(self._geometry, centre)[:, None], towards, -towards)
         best = np.argmax((-outward if side else outward) @ self._normals.T, axis=1)
         return self._rows[best % len(self._rows)], np.where(best < len(self._rows), 1, -1)
 

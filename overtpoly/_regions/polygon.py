@@ -13,7 +13,7 @@ from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._labels import position
 from overtpoly._regions.conditions import Condition, Quantities
-from overtpoly._regions.planar import LARGEST, InPolygon
+from overtpoly._regions.planar import LARGEST, InPolygon, covers
 from overtpoly._regions.region import Region
 
 
@@ -29,7 +29,7 @@ class Polygon(Region):
         the two coordinates instead of a whole state.
     """
 
-    def __init__(self, geometry: Any, *, states: Sequence[int | str] = (0, 1)) -> None:
+    def __init__(self, geometry: Any, states: Sequence[int | str] = (0, 1)) -> None:
         self._geometry = _polygonal(geometry)
         pair = tuple(states) if isinstance(states, tuple | list | np.ndarray) else ()
         if len(pair) != 2 or any(isinstance(s, bool) or not isinstance(s, str | Integral) for s in pair):
@@ -62,7 +62,7 @@ class Polygon(Region):
             points = points[:, self._plane([f"x[{i}]" for i in range(points.shape[1])])]
         elif points.shape[1] != 2:
             raise InputError(f"This Polygon knows its states by name, so give the two values {self.states}.")
-        return np.asarray(shapely.intersects_xy(self.geometry, *points.T))
+        return covers(self.geometry, points)
 
     def _compile(self, quantities: Quantities) -> Condition:
         return InPolygon(self.geometry, self._plane(quantities.labels), quantities)

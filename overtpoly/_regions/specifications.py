@@ -47,7 +47,7 @@ class Requirement(Specification):
 
     _kind: ClassVar[Kind]
 
-    def __init__(self, region: Region, *, steps: tuple[int, int | None] | None = None) -> None:
+    def __init__(self, region: Region, steps: tuple[int, int | None] | None = None) -> None:
         name = type(self).__name__
         if not isinstance(region, Region):
             raise InputTypeError(f"{name} takes a Box, Polytope, Polygon or Inequality, not {region!r:.60}.")
