@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from bisect import bisect_left
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,11 @@ from overtpoly._milp.tally import Tally
 
 SMALLEST = 2e-7
 """A coefficient below this share of its row's largest becomes slack, so that no solver drops it silently."""
+
+STEEP, PLAY = 256, 5e-8
+"""A row that magnifies earlier columns over ``STEEP`` times is loosened by ``PLAY`` of their coefficient."""
+
+_ROUNDING, _APART = 2e-11, 2e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +64,10 @@ def scale_rows(difference: Linear, *, equal: bool) -> Rows:
     scale, coefficients = power_of_two(largest[kept]), coefficients[kept]
     row, position = np.nonzero(coefficients)
     value = coefficients[row, position] / scale[row]
-    return Rows(row, difference._columns[position], value, lower[kept] / scale, upper[kept] / scale)
+    lower, upper = lower[kept] / scale, upper[kept] / scale
+    # SCIP takes sides within 1e-9 for one, and so cuts off real values. Only mere rounding may be that close.
+    apart = np.where((upper - lower > _ROUNDING) & (upper - lower < 2 * _APART), _APART, 0.0)
+    return Rows(row, difference._columns[position], value, lower - apart, upper + apart)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +124,23 @@ class Model:
 
     def at_most(self, left: Linear | ArrayLike, right: Linear | ArrayLike) -> None:
         """Add the constraints ``left <= right``."""
-        self._add(scale_rows(as_linear(left) - right, equal=False))
+        self._add(scale_rows(self._with_play(as_linear(left) - right), equal=False))
 
     def equal(self, left: Linear | ArrayLike, right: Linear | ArrayLike) -> None:
         """Add the constraints ``left == right``."""
-        self._add(scale_rows(as_linear(left) - right, equal=True))
+        self._add(scale_rows(self._with_play(as_linear(left) - right), equal=True))
+
+    def _with_play(self, difference: Linear) -> Linear:
+        """``difference``, with room for the solver's errors in the rows that would magnify them.
+
+        Presolving moves a row by about 1e-9 of its largest coefficient, in either direction. Where wide terms
+        cancel to define a narrow variable, that is more of its range than the widening of a bound covers.
+        """
+        sizes = np.abs(difference._coefficients)
+        new = difference._columns >= bisect_left(self._column_layers, self._layer)
+        own, earlier = (sizes[:, part].max(axis=1, initial=0.0) for part in (new, ~new))
+        steep = (own > 0) & (earlier > STEEP * own)
+        return replace(difference, _error=difference._error + np.where(steep, PLAY * earlier, 0.0))
 
     def _begin_layer(self) -> None:
         """From here on, rows define the columns made from here on, and only read the earlier ones."""

@@ -56,3 +56,23 @@ def test_rows_are_scaled_and_tiny_terms_become_slack():
 def test_a_variable_needs_finite_bounds():
     with pytest.raises(op.OvertPolyError, match="finite bounds"):
         Model().variables(0, np.inf)
+
+
+@pytest.mark.parametrize("tiny", [1e-10, 5e-10, 1e-9])
+def test_the_sides_of_a_row_with_slack_are_too_far_apart_to_pass_for_equal(tiny):
+    model = Model()
+    x = model.variables(0, [1, 1, tiny])
+    model.equal(x[0] + x[2], x[1])
+    rows, _ = model._assemble()
+    assert 2e-9 < rows.upper[0] - rows.lower[0] < 1e-8
+
+
+def test_a_row_that_defines_a_far_narrower_variable_has_room_for_the_solvers_errors():
+    model = Model()
+    x = model.variables(0, [1, 1])
+    for width in (1e-1, 1e-5):
+        model._named(x[0] - x[1], np.zeros(1), np.full(1, width))
+    rows, _ = model._assemble()
+    mild, steep = rows.upper - rows.lower
+    assert mild < 1e-13
+    assert 2e-8 < steep < 2e-7

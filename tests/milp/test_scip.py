@@ -50,6 +50,25 @@ def test_a_solver_that_errs_within_its_tolerance_is_still_sound():
     assert solve(pose(Sloppy(), model, x.sum())).bound >= 1
 
 
+@pytest.mark.parametrize(("gain", "tiny"), [(3e5, 3e-10), (1e6, -6e-10), (2e6, 1e-9)])
+def test_a_state_that_cancels_to_almost_nothing_keeps_its_runs(gain, tiny, monkeypatch):
+    """The tiny weight gives a row two sides so close that SCIP would take them for one."""
+    monkeypatch.setattr(  # so that no simulated run exposes a wrong bound
+        "overtpoly._reachability.marching.attained_from",
+        lambda loop: np.full((2, 2, loop.horizon + 1), -np.inf),
+    )
+    hidden = [[1, 0], [-1, 0], [0.65, -1.74], [0.81, 0.57], [-1.18, -0.32]]
+    controller = op.Controller.from_weights(
+        [hidden, [[-1, 1, -0.63 / gain, -1.4 / gain, tiny]]], [[0, 0, -0.13, 0.63, -0.3], [0]]
+    )
+    example = system(
+        lambda x, u: [x[0] + u[0], x[0] * x[1]], controller, [-1, -1], [1, 1], kind="update", horizon=3
+    )
+    tube = example.reach(paper(op.Symbolic))
+    widths = assert_contains(tube, example)
+    assert tube.upper[0, 2] - tube.lower[0, 2] < 1.1 * widths[0, 2]
+
+
 @pytest.mark.parametrize("options", [{"max_nodes": 3}, {"time_limit": 1e-9}], ids=str)
 def test_a_limit_gives_a_sound_bound_and_says_so(options):
     tube = hard().reach(paper(cells=1, **options))
@@ -62,6 +81,19 @@ def test_a_bound_at_a_limit_is_the_dual_one():
     example = system(lambda x, u: [u[0], *x[1:]], network(4, 10, 10, 1), [-1] * 4, [1] * 4, kind="update")
     early, whole = example.reach(paper(max_nodes=20)), example.reach(paper())
     assert early.upper[0, 1] > whole.upper[0, 1] + 1e-3
+
+
+@pytest.mark.parametrize("limit", [{"gap": 0.2}, {"max_nodes": 8}, {"target": 0.6}], ids=str)
+def test_a_solve_that_stops_early_gives_no_less_than_the_optimum(limit):
+    """A knapsack, in which the first solutions found are not the best."""
+    weights, values = np.random.default_rng(0).uniform(0.5, 1, (2, 30))
+    problem = Problem(
+        values / values.sum(), sparse.csr_array([weights]), np.array([-np.inf]), np.array([10.0]), weights > 0
+    )
+    encoder = op.ScipEncoder()
+    best, early = encoder.maximize(problem), encoder.maximize(replace(problem, **limit))
+    assert early.nodes < best.nodes
+    assert early.bound >= problem.objective @ best.point
 
 
 def test_infeasibility_is_a_fault_and_proves_nothing():

@@ -65,7 +65,8 @@ class ScipEncoder(Encoder):
             solver = pyscipopt.Model()
             self._set_parameters(solver)
             loosest = max(
-                solver.getParam(f"numerics/{name}") for name in ("feastol", "dualfeastol", "epsilon")
+                solver.getParam(f"numerics/{name}")
+                for name in ("feastol", "dualfeastol", "epsilon", "sumepsilon")
             )
             if loosest > self.tolerance:
                 self.tolerance = loosest
