@@ -17,9 +17,11 @@ class BoundPlan:
 
     _program: Program
 
-    def enclose(self, grid: Grid, segments: int = 2, products: str = "mccormick") -> BoundingSet:
+    def enclose(
+        self, grid: Grid, segments: int = 2, products: str = "mccormick", limits: set[str] | None = None
+    ) -> BoundingSet:
         """As :meth:`BoundingSet.enclose`. The grid needs an axis for each symbol that the expression uses."""
-        return BoundingSet._of(*self._program.run(grid, segments, products))
+        return BoundingSet._of(*self._program.run(grid, segments, products, limits))
 
 
 def compile_bound(expression: Any, symbols: Sequence[Any], where: str = "the expression") -> BoundPlan:

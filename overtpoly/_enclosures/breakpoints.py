@@ -24,13 +24,14 @@ _SETTLED = 1e-3  # a move of this fraction of a segment changes its area by a fe
 _SLIVER = 0.05  # a cell this much thinner than its neighbour costs a binary variable and gains under 1%
 
 
-def breakpoints(curve: Curve, points: Array, segments: int) -> Array:
+def breakpoints(curve: Curve, points: Array, segments: int, limits: set[str]) -> Array:
     """``points``, with the ends of the curve's convex pieces and the area-optimal breakpoints of each."""
     if len(points) == 1:
         return points
     first, last = points[0], points[-1]
     splits = curve.splits(MAX_PIECES)
     if splits is None:
+        limits.add(f"a function could not be cut into {MAX_PIECES} convex pieces, so it got equal cells")
         return subdivided(points, segments)
     edges = np.concatenate([[first], np.unique(splits[(first < splits) & (splits < last)]), [last]])
     points = _merged(points, edges, 1e-6)

@@ -50,8 +50,11 @@ class Program:
             return cls(where, steps, decompose(pool, scalar, names, formulas=False))
         return cls(where, steps)
 
-    def run(self, grid: Grid, segments: int, products: str) -> tuple[Grid, Band]:
-        """A refinement of ``grid``, and finite bounds on it."""
+    def run(
+        self, grid: Grid, segments: int, products: str, limits: set[str] | None = None
+    ) -> tuple[Grid, Band]:
+        """A refinement of ``grid``, and finite bounds on it. ``limits`` gains a sentence for each one hit."""
+        limits = set() if limits is None else limits
         segments = whole_number(segments, "segments", least=1, most=MAX_SEGMENTS)
         choice(products, "products", RULES)
         for step in self.steps:
@@ -59,12 +62,12 @@ class Program:
                 raise LabelError(f"The grid has no axis '{step.name}', which {self.label} depends on.")
         with np.errstate(all="ignore"):
             try:
-                grid, band = _run(self.steps, grid, segments, products)
+                grid, band = _run(self.steps, grid, segments, products, limits)
             except DomainError as fault:
                 if not self.fallback:
                     raise
                 try:
-                    grid, band = _run(self.fallback, grid, segments, products)
+                    grid, band = _run(self.fallback, grid, segments, products, limits)
                 except DomainError:
                     raise fault from None
         if not band.finite:
@@ -72,12 +75,14 @@ class Program:
         return grid, band
 
 
-def _run(steps: Sequence[Step], grid: Grid, segments: int, products: str) -> tuple[Grid, Band]:
+def _run(
+    steps: Sequence[Step], grid: Grid, segments: int, products: str, limits: set[str]
+) -> tuple[Grid, Band]:
     axes, curves = dict(grid.axes), dict[int, Curve]()
     for position, step in enumerate(steps):
         if isinstance(step, Univariate):
             curves[position] = _curve(step, *ends(axes[step.name]))
-            axes[step.name] = breakpoints(curves[position], axes[step.name], segments)
+            axes[step.name] = breakpoints(curves[position], axes[step.name], segments, limits)
     # A function of several variables has no breakpoints on the axes, so they are cut evenly, and more finely
     # if that is what it takes to show that its argument stays in its domain.
     inside = {name for step in steps if isinstance(step, Composition) for name in step.names}

@@ -10,7 +10,9 @@ from overtpoly._enclosures.steps import Univariate
 from overtpoly._graph.function import Function
 
 
-def enclose_function(function: Function, axis: str, lower: float, upper: float, segments: int) -> BoundingSet:
+def enclose_function(
+    function: Function, axis: str, lower: float, upper: float, segments: int, limits: set[str] | None = None
+) -> BoundingSet:
     """Secants and tangents around ``function``, with ``segments`` of each on every convex or concave piece.
 
     The grid has the one axis ``axis``, with a single point if ``lower == upper``.
@@ -18,4 +20,4 @@ def enclose_function(function: Function, axis: str, lower: float, upper: float, 
     label = f"{function!r} of {axis}"
     grid = Grid({axis: [lower] if lower == upper else [lower, upper]})
     program = Program(label, (Univariate(axis, Entry(function, label)),))
-    return BoundingSet._of(*program.run(grid, segments, "mccormick"))
+    return BoundingSet._of(*program.run(grid, segments, "mccormick", limits))

@@ -62,7 +62,10 @@ class Terms:
         return stack([self._product(factors[pair], lower[pair], upper[pair]) for pair in pairs])
 
     def _curve(self, function: Function, x: Linear, lower: float, upper: float) -> Linear:
-        return self.enclosure(x, enclose_function(function, "x", float(lower), float(upper), self.segments))
+        limits = self.model._tally.limits
+        return self.enclosure(
+            x, enclose_function(function, "x", float(lower), float(upper), self.segments, limits)
+        )
 
     def _piecewise_linear(self, function: Function, x: Linear, lower: Array, upper: Array) -> Linear:
         """Exactly: the piece that holds ``lower``, plus a ReLU for each kink inside the bounds."""

@@ -49,7 +49,7 @@ class Updates:
                 continue
             names = [self._loop._symbols[axis].name for axis in axes]
             try:
-                enclosure = bound.enclose(_grid(names, lower[axes], upper[axes]), segments, products)
+                enclosure = bound.enclose(_grid(names, lower[axes], upper[axes]), segments, products, limits)
             except InputError:  # too large a grid, or a domain that only the terms' tighter bounds respect
                 label = self._loop.state_labels[component]
                 limits.add(f"the update of {label} had no enclosure as a whole, so its terms were enclosed")

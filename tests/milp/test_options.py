@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 from fractions import Fraction
 
@@ -8,9 +9,11 @@ import sympy as sp
 import overtpoly as op
 from overtpoly._graph.expressions import compile_expressions
 from overtpoly._milp.cuts import separate, strengthen
+from overtpoly._milp.model import Model
 from overtpoly._milp.pieces import gray_code
 from overtpoly._milp.preactivations import bound_preactivations
-from overtpoly._milp.query import pose
+from overtpoly._milp.query import pose, solve
+from overtpoly._milp.terms import Terms
 from overtpoly._milp.unrolling import Formulation, Unrolling
 from tests.milp.examples import assert_contains, network, paper, swing, system
 
@@ -54,6 +57,13 @@ def test_crown_passes_through_products():
     assert assert_bounds_tape(graph, lower, upper, "crown") < assert_bounds_tape(
         graph, lower, upper, "interval"
     )
+
+
+def test_crown_is_exact_for_a_product_less_its_tangent_plane():
+    a, b = symbols = sp.symbols("a b")
+    graph = compile_expressions([a * b - 3 * a - 2 * b], symbols, "test")  # (a - 2) (b - 3) - 6
+    width = assert_bounds_tape(graph, np.array([1.0, 1.0]), np.array([3.0, 5.0]), "crown")
+    assert width == pytest.approx(4)
 
 
 def test_tighter_preactivations_leave_fewer_unstable_relus():
@@ -144,6 +154,27 @@ def test_every_abstraction_is_sound_and_tightens_with_segments(abstraction, prod
     assert fine.volume[1] < coarse.volume[1]
     if abstraction != "whole":  # there, as in the paper, a factor that is linear keeps its two grid points
         assert fine.volume[1] < (1.3 if products == "mccormick" else 2.5) * hull
+
+
+@pytest.mark.parametrize("options", [{}, {"products": "interval"}, {"abstraction": "relational"}], ids=str)
+def test_a_product_reaches_its_corners(options):
+    model, encoder = Model(), op.ScipEncoder(**options)
+    lower, upper = np.array([-1.0, 0.5]), np.array([2.0, 3.0])
+    x = model.variables(lower, upper)
+    y = Terms(model, encoder, 2).product(x, lower, upper)
+    for a, b in itertools.product(*zip(lower, upper, strict=True)):
+        for sign in (-1, 1):
+            # The steep terms are zero at this corner and negative elsewhere, which pins the optimum to it.
+            pull = 100 * np.where([a, b] == upper, 1, -1) @ (x - [a, b])
+            assert solve(pose(encoder, model, sign * y + pull)).bound >= sign * a * b
+
+
+@pytest.mark.parametrize("abstraction", ["terms", "whole"])
+def test_too_many_convex_pieces_are_reported(abstraction):
+    example = system(lambda x, u: [sp.sin(x[0])], network(1, 1), [0], [1e4], kind="update")
+    tube = example.reach(paper(abstraction=abstraction))
+    assert_contains(tube, example)
+    assert any("128 convex pieces" in limit for limit in tube.statistics.limits)
 
 
 @pytest.mark.parametrize("abstraction", ["terms", "whole"])
