@@ -154,7 +154,7 @@ class _Finisher:
             job.advance(len(attempts))
             idle = 0 if any(gained) else idle + 1
             if idle:  # later steps have larger models, which would fare no better
-                self._furthest = min(attempt.where[2] for attempt in attempts) // 2
+                self._furthest = min(self._furthest, *(attempt.where[2] // 2 for attempt in attempts))
         if self._left <= 0 and self._worst():
             self._formulation.tally.limits.add(
                 "the solver's budget ran out before every open bound was tried"
