@@ -95,3 +95,20 @@ def test_deviations_of_a_formula():
     bounds = np.array([level, 0 * level, 0 * level])
     least = formula._least_deviation(slope[:, None], edges, edges[:1], bounds, level.repeat(3, 1), 0 * level)
     assert (exact(least) <= Fraction(0.1) - exact(slope[:, None]) * exact(edges)).all()
+
+
+@pytest.mark.parametrize("estimate", ["mean value", "Taylor", "chord"])
+def test_each_estimate_of_a_deviation_is_attained_and_not_passed(estimate):
+    unknown = [-np.inf, np.inf]
+    # On [-1, 1], with NaN for what the other estimates would need. Each function's least value is -1.
+    rate, curvature, at_ends, touch, at_touch = {
+        "mean value": ([-1, 1], unknown, np.nan, 0.0, 0),  # -|x|
+        "Taylor": (unknown, [-0.5, -0.5], np.nan, -1.0, 0),  # -(x + 1)**2 / 4
+        "chord": (unknown, [2, 2], 0, 0.0, np.nan),  # x**2 - 1
+    }[estimate]
+    bounds = np.array([unknown, rate, curvature], dtype=float)[..., None]
+    values, zero = np.array([[at_ends, at_ends, at_touch]] * 2), np.zeros((2, 1))
+    edges = np.array([-1.0, 1.0])
+    with np.errstate(all="ignore"):
+        least = formula._least_deviation(zero[:1], edges, np.array([touch]), bounds, values, zero)
+    assert -1 - 1e-14 <= least.item() <= -1

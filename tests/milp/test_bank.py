@@ -102,3 +102,13 @@ def test_exact_encodings_agree(encoder, reference):
     np.testing.assert_allclose([tube.lower, tube.upper], [reference.lower, reference.upper], atol=2e-4)
     assert tube.statistics.solves > 0
     assert not tube.statistics.limits
+
+
+@every_encoder
+def test_a_relu_reaches_both_of_its_bounds(encoder):
+    model, lower, upper = Model(), np.array([-2.0]), np.array([3.0])
+    x = model.variables(lower, upper)
+    model._begin_layer()
+    y = encoder.encode_relu(model, x, lower, upper)
+    assert 3 <= interval(encoder, model, y)[1] <= 3 + 1e-4
+    assert 2 <= interval(encoder, model, y - x)[1] <= 2 + 1e-4

@@ -126,3 +126,12 @@ def test_the_papers_benchmarks(data, name, strategy, step, volume):
     assert report.reach.volume[step] <= volume
     assert np.all(report.reach.lower <= np.array(hull["lower"]) + 1e-10)
     assert np.all(report.reach.upper >= np.array(hull["upper"]) - 1e-10)
+
+
+def test_runs_from_a_later_windows_box_do_not_count_as_attained(monkeypatch):
+    # A budget this small leaves bounds open, so that every window is refined.
+    monkeypatch.setattr("overtpoly._reachability.relaxed.RELAXATION_WORK", 1.0)
+    example = swing(4)
+    tube, tight = example.reach(op.HybridSymbolic(window=2)), example.reach(op.Symbolic(relaxation=False))
+    assert_contains(tube, example)
+    assert np.all((tight.lower <= tube.attained_lower) & (tube.attained_upper <= tight.upper))
