@@ -20,6 +20,7 @@ autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # NumPy's aliases expand to whole paragraphs, and the docstrings give the shapes
 napoleon_use_rtype = False
+napoleon_attr_annotations = False  # it would name a type by its private module
 
 doctest_default_flags = doctest.ELLIPSIS
 doctest_global_cleanup = "import matplotlib.pyplot; matplotlib.pyplot.close('all')"
@@ -41,7 +42,9 @@ sphinx_gallery_conf = {
 html_theme = "alabaster"
 html_theme_options = {
     "description": "Proofs for neural feedback systems",
-    "page_width": "1140px",
+    "page_width": "1200px",
+    "body_max_width": "none",
+    "code_font_size": "0.78em",  # a line of 110 characters fits
     "sidebar_width": "240px",
     "font_family": "system-ui, sans-serif",
 }

@@ -30,7 +30,7 @@ _LITERAL: dict[str, Any] = {
     "parse_math": False,
     "usetex": False,
 }  # a dollar sign in a name is not mathematics
-_SERIES, _FIGURE = "overtpoly-series", "overtpoly-figure"
+_SERIES, _OWN = "overtpoly-series", "overtpoly-panel"
 _MOST_RUNS = 200
 _SMALL = 0.012  # of the view
 _NEAR = 2  # the view takes in a region that is within this many of its widths
@@ -60,8 +60,7 @@ def _new_panels(count: int) -> list[Axes]:
     lines = math.ceil(count / columns)
     size = (6.4, 4.8) if count == 1 else (2.4 + 4 * columns, 1.2 + 1.8 * lines)
     figure = pyplot.figure(figsize=size, layout="constrained")
-    figure.set_gid(_FIGURE)
-    return [figure.add_subplot(lines, columns, index + 1) for index in range(count)]
+    return [figure.add_subplot(lines, columns, index + 1, gid=_OWN) for index in range(count)]
 
 
 def _given_panels(ax: AnyAxes, count: int) -> list[Axes]:
@@ -80,8 +79,8 @@ def _annotate(panels: list[Axes], title: str) -> None:
     figure = panels[0].get_figure()
     assert figure is not None
     # The legend and the title of our own figure stay where they are when more is drawn on it.
-    own_figure = figure.get_gid() == _FIGURE
-    panels = figure.axes if own_figure else panels
+    own_figure = panels[0].get_gid() == _OWN
+    panels = [ax for ax in figure.axes if ax.get_gid() == _OWN] if own_figure else panels
     entries: dict[str, Any] = {}
     for panel in panels:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
@@ -101,6 +100,8 @@ def _annotate(panels: list[Axes], title: str) -> None:
         legend = panels[0].legend(handles, labels, loc="best", fontsize="small")
     for text in legend.get_texts():
         text.set(**_LITERAL)
+    for line in legend.get_lines():  # one faint run alone would not show
+        line.set(alpha=1, linewidth=max(line.get_linewidth(), 0.8))
 
 
 class _Panel:
