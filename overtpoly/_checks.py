@@ -54,6 +54,7 @@ def real_array(values: Any, name: str, *, finite: bool = True) -> Array:
 
 def choice(value: Any, name: str, options: Sequence[Any]) -> Any:
     """``value``, if it is one of ``options``."""
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(type(value) is type(option) and value == option for option in options):
         raise InputError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
     return value

@@ -84,14 +84,14 @@ def quantities(loop: ClosedLoop, states: Array) -> Array:
     return values.reshape(len(values), *states.shape[1:])
 
 
-def find_fault(loop: ClosedLoop, runs: Runs) -> str | None:
-    """Say where real runs take a function out of its domain.
+def find_fault(loop: ClosedLoop, runs: Runs, steps: int) -> str | None:
+    """Say where real runs take a function out of its domain, within the first ``steps``.
 
     The runs start in one box, so if two of them pass a pole on either side at one step, another hits it.
     """
     if not (loop._controller.restricted or loop._plant.restricted):
         return None
-    for t in range(runs.inputs.shape[2]):
+    for t in range(steps):
         x = runs.path[:, :, t * runs.density : (t + 1) * runs.density]
         u = np.repeat(runs.inputs[:, :, t, None], runs.density, axis=2)
         both = np.concatenate([x, u]).reshape(loop._plant.ninputs, -1)

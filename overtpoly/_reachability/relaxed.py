@@ -17,7 +17,7 @@ from overtpoly._reachability.finishing import SOLVER_WORK, finish
 from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import attained_from, march
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.tighten import Refinement, tighten
 from overtpoly._results.tube import Tube
 

@@ -18,7 +18,7 @@ from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import march
 from overtpoly._reachability.relaxed import Relaxed
 from overtpoly._reachability.strategy import Reachability
-from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.budget import Budget
 from overtpoly._results.tube import Tube
 
 MAX_SEGMENTS = 256

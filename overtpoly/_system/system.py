@@ -84,13 +84,14 @@ class NeuralFeedbackSystem:
             self._check_keyword(name)
             setattr(self, name, value)
         if controller is not None:
-            self.controller = controller
-        elif not hasattr(self, "controller"):
-            self.controller = self.default_controller()
+            vars(self)["controller"] = controller
         self._compiled()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_compilation"}
+        state = {name: value for name, value in vars(self).items() if name != "_compilation"}
+        if isinstance(state.get("specification"), Specification):  # an Inequality's lambda cannot be pickled
+            state["specification"] = state["specification"]._resolved(self.loop.state_labels)
+        return state
 
     def __repr__(self) -> str:
         loop = self.loop
@@ -190,7 +191,7 @@ class NeuralFeedbackSystem:
         check_strategy(strategy, loop)
         with Job(executor, progress) as job:
             samples = simulation.sample(loop)
-            if fault := simulation.find_fault(loop, samples):
+            if fault := simulation.find_fault(loop, samples, loop.horizon):
                 raise DomainError.of(fault)
             tube = self._signed(run_strategy(strategy, loop, job), repr(strategy), samples, started)
         _require_finite(loop, samples, tube)
@@ -260,9 +261,10 @@ class NeuralFeedbackSystem:
         cls = type(self)
         annotated = [key for base in cls.__mro__ for key in getattr(base, "__annotations__", ())]
         known = {key for key in (*dir(cls), *annotated, *_DECLARED) if not key.startswith("_")}
-        settable = sorted(key for key in known if not isinstance(getattr(cls, key, None), property))
-        if name not in settable:
-            guess = difflib.get_close_matches(name, settable, n=1)
+        if isinstance(member := getattr(cls, name, None), property) and member.fset is None:
+            raise InputTypeError(f"{cls.__name__}.{name} is a read-only property, so it cannot be a keyword.")
+        if name not in known:
+            guess = difflib.get_close_matches(name, sorted(known), n=1)
             hint = f"Did you mean '{guess[0]}'?" if guess else "Declare it in the class first."
             raise InputTypeError(f"{cls.__name__} has no attribute '{name}' to set. {hint}")
 
@@ -279,7 +281,11 @@ class NeuralFeedbackSystem:
     def _compiled(self) -> Compilation:
         # A proof must be about the system as it stands, so any change to an attribute compiles it again.
         if self._compilation is None or not self._compilation.is_current(self):
-            self._compilation = compile_system(self, self._equation())
+            # Written through vars(), for a subclass that is a frozen dataclass or never calls __init__.
+            if getattr(self, "controller", None) is None:
+                vars(self)["controller"] = self.default_controller()
+            compilation = vars(self)["_compilation"] = compile_system(self, self._equation())
+            return compilation
         return self._compilation
 
     def _signed(self, tube: Tube, settings: str, samples: simulation.Runs, started: float) -> Tube:
@@ -330,7 +336,7 @@ def _pushes(loop: ClosedLoop, disturbances: ArrayLike | None, runs: int) -> Arra
 
 def _require_finite(loop: ClosedLoop, runs: simulation.Runs, partial: Any) -> None:
     for run, step in np.argwhere(np.isnan(runs.states[0]))[:1]:
-        if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1))):
+        if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1)), loop.horizon):
             raise DomainError.of(fault, partial)
         error = DomainError(
             f"The run from {runs.states[:, run, 0].tolist()} has no finite state at step {step}: it "

@@ -18,6 +18,7 @@ from overtpoly._verification.claims import Claim, margins
 _DENSITY = 16
 _BEST = 8  # runs kept for descent
 _MOST_FAILED_REPLAYS = 6
+_NEIGHBOURS, _SHAKE, _WIDE = 32, 1e-11, 1e-6
 _STRIDES = np.array([1.0, 0.4, 0.1, 0.02])
 
 
@@ -27,6 +28,7 @@ class Counterexample:
     clause: Clause
     position: float  # when it fails, in steps
     margin: float
+    enclosed: bool  # whether its failure was proved, and not only seen to be robust
 
 
 class Falsifier:
@@ -95,23 +97,44 @@ class Falsifier:
 
 
 def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexample | None:
-    """Simulate one run again, and prove that the real-number run fails too, by enclosing it."""
+    """Simulate one run again, and show that it fails by more than rounding."""
     run = simulate(loop, start, disturbances, 4 * _DENSITY)
     near = margins(loop, run)
-    if not near.margin[0] < 0:
+    margin, position = float(near.margin[0]), float(near.position[0])
+    if not margin < 0:
         return None
-    clause, position = loop._monitor.clauses[near.clause[0]], float(near.position[0])
+    clause = loop._monitor.clauses[near.clause[0]]
     last = clause.last if clause.kind == "eventually" else min(clause.last, int(position) + 1)
+    enclosed = _enclosure_fails(replace(loop, horizon=last), replace(clause, last=last), start, disturbances)
+    if not (enclosed or _neighbours_fail(loop, run, margin, position)):
+        return None
+    onset = position if clause.kind == "eventually" else _onset(loop, run, clause, position)
+    return Counterexample(run, clause, onset, margin, enclosed)
+
+
+def _enclosure_fails(loop: ClosedLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
+    """Whether bounds on the real-number run prove that it breaks the clause."""
     for level in (0, 3) if loop.integration == "continuous" else (1,):
-        claim = Claim(replace(clause, last=last), last, 1, broken=True)
-        record = sweep(
-            replace(loop, horizon=last), start, start, level=level, disturbances=disturbances, observer=claim
-        )
+        claim = Claim(clause, loop.horizon, 1, broken=True)
+        record = sweep(loop, start, start, level=level, disturbances=disturbances, observer=claim)
         with np.errstate(all="ignore"):
             if claim.overall(record.lower, record.upper)[0] >= 0:
-                onset = position if clause.kind == "eventually" else _onset(loop, run, clause, position)
-                return Counterexample(run, clause, onset, float(near.margin[0]))
-    return None
+                return True
+    return False
+
+
+def _neighbours_fail(loop: ClosedLoop, run: Runs, margin: float, position: float) -> bool:
+    """For a run too chaotic or stiff to enclose: whether it fails widely, and so do runs shaken far more
+    than rounding shakes it.
+    """
+    size = np.abs(quantities(loop, run.path[:, 0, : round(position * run.density) + 1])).max()
+    if not -margin > _WIDE * size:
+        return False
+    random, states = np.random.default_rng(0), np.nan_to_num(run.states)
+    shakes = _SHAKE * np.abs(states) * random.normal(size=(loop.nstates, _NEIGHBOURS, loop.horizon + 1))
+    pushes = run.disturbances + shakes[:, :, :-1] / loop._gain
+    shaken = simulate(loop, states[:, :, 0] + shakes[:, :, 0], pushes, _DENSITY)
+    return bool(np.all(margins(loop, shaken).margin < 0.5 * margin))
 
 
 def _onset(loop: ClosedLoop, run: Runs, clause: Clause, worst: float) -> float:

@@ -31,6 +31,8 @@ def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
         else:
             step = f"step {found.position:g}" if found.position.is_integer() else "between samples"
             how = f"first breaks it at t = {when:.6g} ({step}), and is {-found.margin:.3g} beyond it at worst"
+        if not found.enclosed:
+            how += ". It is too sensitive or too stiff to enclose, but the runs around it fail alike"
         which = f"Of '{found.clause.text}': the" if len(loop._monitor.clauses) > 1 else "The"
         return Report(
             Verdict.FALSIFIED,
@@ -45,4 +47,7 @@ def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
     reason = "The bounds do not prove the property, and no run was shown to break it."
     if np.isfinite(falsifier.closest):
         reason += f" The closest run found has a margin of {falsifier.closest:.3g}."
-    return Report(Verdict.UNKNOWN, proof.tube, specification=text, reason=reason, advice=proof.advice)
+    advice = proof.advice
+    if falsifier.closest < 0:
+        advice = "That run breaks the property in simulation, but rounding could explain it. Leave a margin."
+    return Report(Verdict.UNKNOWN, proof.tube, specification=text, reason=reason, advice=advice)

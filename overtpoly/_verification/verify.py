@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,10 @@ def verify(
     """Decide the loop's property. ``samples`` are some of its runs."""
     falsifier = Falsifier(loop)
     falsifier.consider(samples)
-    if not falsifier.counterexample and (fault := find_fault(loop, samples)):
+    # A plant that is undefined before the property fails is a mistake in the model, not a verdict on it.
+    found = falsifier.counterexample
+    steps = math.ceil(found.position) if found and found.clause.kind != "eventually" else loop.horizon
+    if fault := find_fault(loop, samples, steps):
         raise DomainError.of(fault)
     if strategy is None:
         proof = _by_refinement(loop, budget, job, samples, falsifier)

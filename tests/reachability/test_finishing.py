@@ -5,7 +5,7 @@ import pytest
 
 import overtpoly as op
 from overtpoly._reachability.finishing import finished_tube
-from overtpoly._relaxation.search import Budget
+from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.tighten import Refinement, tighten
 from tests.milp.examples import assert_contains, network, system
 

@@ -61,7 +61,7 @@ def _check_counterexample(case, run, margin, allowance):
     assert np.all((case.start[0] <= start.T) & (case.start[1] >= start.T))
     assert np.all((case.noise[0] <= run.disturbances.T) & (case.noise[1] >= run.disturbances.T))
     path = case.simulate(start, pushes)
-    np.testing.assert_allclose(path[:, :: case.density, 0], run.states, rtol=0, atol=allowance)
+    np.testing.assert_allclose(path[:, :: case.density, 0], run.states, rtol=1e-9, atol=allowance)
     # Between two of its points, the test's path can hide a violation as deep as its stride.
     stride = np.abs(np.diff(path, axis=1)).sum(axis=0).max() if case.kind == "continuous" else 0.0
     assert margin(path)[0] < allowance + stride

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import pickle
 
@@ -101,8 +102,18 @@ def test_a_shortened_horizon_has_bounds_but_no_verdict():
         short.verify()
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_subclass_may_be_a_dataclass(frozen):
+    @dataclasses.dataclass(frozen=frozen)
+    class Heavy(op.systems.Tora):
+        mass: float = 1.0
+
+    assert Heavy(2.0).verify().verdict == "verified"
+
+
 def test_a_system_survives_pickling():
-    spring = Spring(NETWORK, horizon=3)
+    spring = Spring(NETWORK, horizon=3, specification=op.Always(op.Inequality(lambda x: x[0] ** 2 < 3)))
+    assert pickle.loads(pickle.dumps(spring)).verify().verdict == "verified"
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(spring)).reach().upper, spring.reach().upper)
 
 
@@ -123,7 +134,7 @@ def test_results_record_what_they_are_about():
     ("attributes", "message"),
     [
         ({"horizn": 3}, "Did you mean 'horizon'"),
-        ({"nstates": 3}, "no attribute 'nstates'"),
+        ({"nstates": 3}, "nstates is a read-only property"),
         ({"horizon": -1}, "horizon must be at least 0"),
         ({"horizon": 2.5}, "horizon must be a whole number"),
         ({"horizon": 10**7}, "horizon is .* past the limit"),

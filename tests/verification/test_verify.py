@@ -115,6 +115,33 @@ def test_a_violation_by_rounding_alone_is_not_a_counterexample():
     assert system(lambda x, u: [3 * x[0]], [0.1], [0.1], **attributes).verify().verdict != "falsified"
 
 
+def test_a_run_too_chaotic_to_enclose_is_a_counterexample_if_its_neighbours_fail_too():
+    def verdict(specification):
+        chaos = lambda x, u: [1.9 * sp.sin(3 * x[0])]  # noqa: E731
+        attributes = {"equation": "update", "horizon": 80, "specification": specification}
+        return system(chaos, [0.3], [0.3], **attributes).verify()
+
+    report = verdict(op.Eventually(op.Box([1.95], [3])))
+    assert report.verdict == "falsified"
+    # Where the run is at step 80 is rounding noise, whichever side the simulation lands on.
+    assert verdict(op.Always(op.Box([0], [INF]), steps=(80, 80))).verdict == "unknown"
+    assert verdict(op.Always(op.Box([-INF], [0]), steps=(80, 80))).verdict == "unknown"
+
+
+def test_a_stiff_plant_can_be_falsified():
+    attributes = {"integration": "continuous", "specification": op.Always(op.Box([0.5], [2]))}
+    report = system(lambda x, u: [-1e6 * x[0]], [0.9], [1], **attributes).verify()
+    assert report.verdict == "falsified" and "too stiff to enclose" in report.reason
+
+
+def test_a_plant_that_is_undefined_before_the_failure_is_an_error():
+    pole = lambda x, u: [1, 1 / (x[0] - 0.25)]  # noqa: E731  (x[0] is in [0.2, 0.3] at step 2)
+    early, late = (op.Always(op.Box([-1, -INF], [top, INF])) for top in (0.25, 0.35))
+    assert system(pole, [0, 0], [0.1, 0], specification=early).verify().verdict == "falsified"
+    with pytest.raises(op.OvertPolyError, match="divisor"):
+        system(pole, [0, 0], [0.1, 0], specification=late).verify()
+
+
 def test_the_failure_is_the_first_one():
     assert drift(op.Always(op.Box([-1], [2.5]))).verify().failure_time == 3
 
