@@ -8,6 +8,7 @@ smaller than the truth, so the ratios overstate how loose a box is.
 import json
 import subprocess
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,13 @@ BUDGETS = (1, 4, 16, 64, 256, 1024, 4096)
 def reach(name, networks, budget=None):
     options = {} if budget is None else {"max_cells": budget}
     return load_euler(name, networks).reach(op.Adaptive(tolerance=TOLERANCE, **options), progress=False)
+
+
+def seconds_again(name, networks, budget):
+    """The time of a second analysis of a system that is built, which is how immrax's compiled time is taken."""
+    system, strategy = load_euler(name, networks), op.Adaptive(tolerance=TOLERANCE, max_cells=budget)
+    system.reach(strategy, progress=False)
+    return harness.timed(partial(system.reach, strategy, progress=False)).seconds
 
 
 def verify(name, networks):
@@ -98,7 +106,7 @@ def best_within(seconds, name, options):
 
 def immrax_table(options, hulls):
     headings = ("system", "immrax, compiling", "immrax, compiled", "its volume", "holds hull")
-    headings += ("our seconds", "max_cells", "our volume", "tighter, no slower")
+    headings += ("our seconds", "called again", "max_cells", "our volume", "tighter, no slower")
     with harness.Table("immrax 0.3.4 on 256 cells, and ``Adaptive`` in the same time", headings) as table:
         for name, (lower, upper) in hulls.items():
             loop = PlainLoop.load(name, options.networks)
@@ -114,7 +122,8 @@ def immrax_table(options, hulls):
             run, budget = best_within(compiled, name, options)
             ours = volume(run.value)
             wins = ours < theirs and run.seconds <= compiled
-            table.row(name, first, compiled, theirs, holds, run.seconds, budget, ours, wins)
+            again = harness.isolated(seconds_again, name, options.networks, budget)
+            table.row(name, first, compiled, theirs, holds, run.seconds, again, budget, ours, wins)
 
 
 def main(arguments=None):

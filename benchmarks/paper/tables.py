@@ -137,6 +137,8 @@ def profile_rows(quick):
     for method, options in methods.items():
         yield Row("tora", method, options, steps)
     yield Row("tora", "two threads", {}, steps, workers=2)
+    for method in ("OvertPoly", "best options"):
+        yield Row("tora", method, METHODS[method], 2 if quick else 14)
 
 
 TABLES = {

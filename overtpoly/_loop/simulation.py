@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.integration import integrate
 
 _MOST_CORNERS = 64
+_SAMPLES: WeakKeyDictionary[ClosedLoop, Runs] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,16 @@ def simulate(loop: ClosedLoop, start: Array, disturbances: Array, density: int =
     return Runs(path.transpose(1, 2, 0), inputs.transpose(1, 2, 0), disturbances, density)
 
 
-def sample(loop: ClosedLoop, count: int = 24, seed: int = 0) -> Runs:
+def samples_of(loop: ClosedLoop) -> Runs:
+    """The few runs that every analysis of a loop starts from. They are simulated once."""
+    if (runs := _SAMPLES.get(loop)) is None:
+        runs = _SAMPLES[loop] = sample(loop, 24)
+    return runs
+
+
+def sample(loop: ClosedLoop, count: int) -> Runs:
     """Runs from the centre, then ``count`` random states, then corners; under extreme disturbances."""
-    random, box, noise = np.random.default_rng(seed), loop.initial_set, loop.disturbance
+    random, box, noise = np.random.default_rng(0), loop.initial_set, loop.disturbance
     n, wide = loop.nstates, box.upper > box.lower
     if 2 ** int(wide.sum()) <= _MOST_CORNERS:
         corners = np.array(list(product(*([False, True] if side else [False] for side in wide))))

@@ -53,8 +53,8 @@ class Adaptive(Reachability):
     def _reach_by(self, deadline: float | None, loop: ClosedLoop, job: Job) -> Tube:
         budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit)
         budget = replace(budget, deadline=deadline or budget.deadline)
-        # The tolerance is about the states, so the property's other quantities are not followed.
-        loop = replace(loop, _monitor=compile_monitor(None, loop.state_labels, loop.horizon))
+        if loop._features.noutputs:  # the tolerance is about the states, so these need not be followed
+            loop = replace(loop, _monitor=compile_monitor(None, loop.state_labels, loop.horizon))
         refinement = tighten(loop, job, self.tolerance, budget)
         tube, search = finished_tube(refinement, job), refinement.search
         if search.unfinished and not (tube.gap is not None and tube.gap <= self.tolerance):

@@ -10,7 +10,7 @@ import numpy as np
 from overtpoly._arrays import TINY, Array
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._loop.simulation import Runs, quantities, sample, simulate
+from overtpoly._loop.simulation import Runs, quantities, samples_of, simulate
 from overtpoly._regions.box import Box
 from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.inspection import Finding, Goal
@@ -165,7 +165,7 @@ def tighten(loop: ClosedLoop, job: Job, tolerance: float, budget: Budget) -> Ref
 
     It never raises for a domain or for Ctrl-C: see ``Refinement.fault`` and ``job.interrupted``.
     """
-    samples = sample(loop)
+    samples = samples_of(loop)
     goal = Closeness(loop, tolerance, samples)
     search = Search(loop, goal, budget, job, samples)
     search.run(pause=True)

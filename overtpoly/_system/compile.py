@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, is_dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
 
@@ -16,7 +17,13 @@ from overtpoly._checks import choice, real_number, whole_number
 from overtpoly._controller.controller import Controller
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._graph.builder import Builder
-from overtpoly._graph.expressions import as_expression, call_symbolically, compile_expressions, real_symbols
+from overtpoly._graph.expressions import (
+    as_expression,
+    call_symbolically,
+    compile_expressions,
+    real_symbols,
+    shortened,
+)
 from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._regions.box import Box
@@ -37,6 +44,22 @@ class Compilation:
     loop: ClosedLoop
     observation: list[sp.Expr]
     attributes: list[tuple[Any, bytes]]
+
+    @cached_property
+    def definition(self) -> dict[str, Any]:
+        """The system in plain values, for the record that a result keeps."""
+        loop = self.loop
+        equation = "update" if loop.integration == "map" else "derivative"
+        return {
+            "states": list(loop.state_labels),
+            "inputs": list(loop.input_labels),
+            equation: [shortened(expression, 2000) for expression in loop._expressions],
+            "observation": [shortened(expression, 2000) for expression in self.observation],
+            "dt": loop.dt,
+            "horizon": loop.horizon,
+            "initial_set": [loop.initial_set.lower.tolist(), loop.initial_set.upper.tolist()],
+            "disturbance": [loop.disturbance.lower.tolist(), loop.disturbance.upper.tolist()],
+        }
 
     def is_current(self, system: Any) -> bool:
         now = _attributes(system)

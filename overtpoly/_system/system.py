@@ -6,6 +6,7 @@ import difflib
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,7 +17,6 @@ from overtpoly._arrays import Array
 from overtpoly._checks import real_array
 from overtpoly._controller.controller import Controller
 from overtpoly._errors import DomainError, InputError, InputTypeError
-from overtpoly._graph.expressions import shortened
 from overtpoly._job import Job
 from overtpoly._loop import simulation
 from overtpoly._loop.closed_loop import ClosedLoop
@@ -190,7 +190,7 @@ class NeuralFeedbackSystem:
         strategy = Adaptive() if strategy is None else strategy
         check_strategy(strategy, loop)
         with Job(executor, progress) as job:
-            samples = simulation.sample(loop)
+            samples = simulation.samples_of(loop)
             if fault := simulation.find_fault(loop, samples, loop.horizon):
                 raise DomainError.of(fault)
             tube = self._signed(run_strategy(strategy, loop, job), repr(strategy), samples, started)
@@ -234,7 +234,7 @@ class NeuralFeedbackSystem:
                 raise InputError("Give max_cells and time_limit to the strategy, or leave the strategy out.")
             settings = repr(strategy)
         with Job(executor, progress) as job:
-            samples = simulation.sample(loop)
+            samples = simulation.samples_of(loop)
             report = verify(loop, strategy, budget, job, samples)
         return replace(report, reach=self._signed(report.reach, settings, samples, started))
 
@@ -290,20 +290,11 @@ class NeuralFeedbackSystem:
 
     def _signed(self, tube: Tube, settings: str, samples: simulation.Runs, started: float) -> Tube:
         """The tube, with a record of what it is about and what a plot of it needs."""
-        loop, observation = self.loop, self._compiled().observation
-        definition = {
-            "states": list(loop.state_labels),
-            "inputs": list(loop.input_labels),
-            self._equation(): [shortened(expression, 2000) for expression in loop._expressions],
-            "observation": [shortened(expression, 2000) for expression in observation],
-            "dt": loop.dt,
-            "horizon": loop.horizon,
-            "initial_set": [loop.initial_set.lower.tolist(), loop.initial_set.upper.tolist()],
-            "disturbance": [loop.disturbance.lower.tolist(), loop.disturbance.upper.tolist()],
-        }
+        compilation = self._compiled()
+        loop = compilation.loop
         provenance = {
             "system": type(self).__name__,
-            "definition": definition,
+            "definition": deepcopy(compilation.definition),
             "controller": self.controller.fingerprint,
             "strategy": settings,
             "integration": loop.integration,
