@@ -1,6 +1,7 @@
 """One long job on one core, on a process pool and on a local Dask cluster.
 
-The job is to refine a tube until a budget of cells is spent. Workers are started before the clock is.
+The job is to refine the tube of a widened initial set until a budget of cells is spent. Workers are started
+before the clock is.
 """
 
 from concurrent.futures import ProcessPoolExecutor
@@ -9,6 +10,7 @@ from importlib.util import find_spec
 
 import numpy as np
 
+import overtpoly as op
 from benchmarks import harness
 from benchmarks.arch_comp import EULER_INSTANCES, load_euler
 from benchmarks.scaling import refine
@@ -29,9 +31,15 @@ def process_pool(workers):
 
 @contextmanager
 def dask_cluster(workers):
-    from distributed import Client  # an optional extra
+    import dask  # an optional extra
+    from distributed import Client
 
-    with Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+    # By default Dask has glibc hand back all freed memory at once, which makes every large array page in anew.
+    allocator = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    with (
+        dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in allocator.items()}),
+        Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client,
+    ):
         client.run(harness.load_library)
         yield client.get_executor(pure=False)
 
@@ -41,14 +49,19 @@ EXECUTORS = {"pool": process_pool, "dask": dask_cluster}
 
 def run_job(kind, options):
     with EXECUTORS[kind](options.workers) if kind in EXECUTORS else nullcontext() as executor:
-        return harness.timed(refine, load_euler(options.system, options.networks), options.cells, executor)
+        system = load_euler(options.system, options.networks)
+        box = system.initial_set
+        room = 0.5 * (options.widen - 1) * (box.upper - box.lower)
+        system.initial_set = op.Box(box.lower - room, box.upper + room)
+        return harness.timed(refine, system, options.cells, executor)
 
 
 def main(arguments=None):
     parser = harness.command_line("parallel", __doc__, EXECUTORS)
     harness.add_networks(parser)
-    parser.add_argument("--system", choices=EULER_INSTANCES, default="unicycle", help="(default: unicycle)")
-    parser.add_argument("--cells", type=harness.positive, default=80_000, help="the size of the job")
+    parser.add_argument("--system", choices=EULER_INSTANCES, default="attitude", help="(default: attitude)")
+    parser.add_argument("--widen", type=harness.positive, default=30, help="its initial set (default: 30)")
+    parser.add_argument("--cells", type=harness.positive, default=50_000, help="the size of the job")
     parser.add_argument("--workers", type=harness.positive, default=2, help="(default: 2)")
     options = parser.parse_args(arguments)
     if "dask" in options.names and not find_spec("distributed"):

@@ -31,7 +31,7 @@ def reach(name, networks, budget=None):
 
 
 def seconds_again(name, networks, budget):
-    """The time of a second analysis of a system that is built, which is how immrax's compiled time is taken."""
+    """The time of a second analysis of a built system, as immrax's compiled time is taken."""
     system, strategy = load_euler(name, networks), op.Adaptive(tolerance=TOLERANCE, max_cells=budget)
     system.reach(strategy, progress=False)
     return harness.timed(partial(system.reach, strategy, progress=False)).seconds

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, fields
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -43,8 +44,8 @@ class ClosedLoop:
     _expressions: tuple[Any, ...]  # _plant in SymPy, for work that is done once before the step loop
     _enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_enclose": None}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpacked, (self._packed,)
 
     def __repr__(self) -> str:
         return f"<ClosedLoop: nstates={self.nstates}, ninputs={self.ninputs}, horizon={self.horizon}>"
@@ -70,6 +71,10 @@ class ClosedLoop:
         return 1.0 if self.integration == "map" else self.dt
 
     @cached_property
+    def _packed(self) -> bytes:
+        return pickle.dumps([getattr(self, f.name) for f in fields(self) if f.name != "_enclose"])
+
+    @cached_property
     def _features(self) -> Graph:
         """``x`` to the monitor's quantities other than the states."""
         graph = self._monitor.graph
@@ -87,3 +92,9 @@ class ClosedLoop:
         weight[np.arange(n), position[n:]] += self.dt  # 1 + dt rounds once, with no cancellation
         euler = Affine(plant.size, sources, weight, np.zeros(n))
         return Graph(plant.ninputs, (*plant.nodes, euler), np.arange(plant.size, plant.size + n))
+
+
+@lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> ClosedLoop:
+    """A worker is sent the loop with every task. Getting the same object keeps what it has derived from it."""
+    return ClosedLoop(*pickle.loads(packed))
