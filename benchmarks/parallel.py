@@ -34,7 +34,7 @@ def dask_cluster(workers):
     import dask  # an optional extra
     from distributed import Client
 
-    # By default Dask has glibc hand back all freed memory at once, which makes every large array page in anew.
+    # By default Dask has glibc hand back all freed memory at once, so every large array pages in anew.
     allocator = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
     with (
         dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in allocator.items()}),

@@ -96,5 +96,5 @@ class ClosedLoop:
 
 @lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> ClosedLoop:
-    """A worker is sent the loop with every task. Getting the same object keeps what it has derived from it."""
+    """A worker is sent the loop with every task. Getting the same object keeps what it derived from it."""
     return ClosedLoop(*pickle.loads(packed))
