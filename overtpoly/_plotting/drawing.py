@@ -11,7 +11,7 @@ import shapely
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
+from matplotlib.colors import is_color_like, to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
@@ -38,6 +38,8 @@ _NEAR = 2  # the view takes in a region that is within this many of its widths
 
 def draw(scene: Scene, ax: AnyAxes, rows: list[int], *, phase: bool, color: Any, label: str | None) -> Any:
     """Draw ``rows`` of the state as a phase plane or over time. Returns one axes, or an array of several."""
+    if color is not None and not is_color_like(color):
+        raise InputError(f"color must be a Matplotlib colour, such as 'C1' or '#0072B2', not {color!r:.60}.")
     count = 1 if phase else len(rows)
     panels = _new_panels(count) if ax is None else _given_panels(ax, count)
     if phase:
@@ -219,7 +221,8 @@ class _Panel:
         if self.scene.failure_time is not None:
             x, y = (np.interp(self.scene.failure_time, run.time, path[0]) for path in self._coordinates(run))
             style: dict[str, Any] = {"markersize": 9, "markeredgecolor": "white", "zorder": 4}
-            self.ax.plot(x, y, "X", color=_RED, label=f"fails at time {self.scene.failure_time:.4g}", **style)
+            label = f"{self.scene.failure} at time {self.scene.failure_time:.4g}"
+            self.ax.plot(x, y, "X", color=_RED, label=label, **style)
 
     def _coordinates(self, paths: Paths) -> list[Array]:
         states = paths.states[:, :_MOST_RUNS]

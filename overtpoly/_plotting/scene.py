@@ -40,6 +40,7 @@ class Scene:
     runs: Paths | None = None
     counterexample: Paths | None = None
     failure_time: float | None = None
+    failure: str = "fails"
     requirements: tuple[Requirement, ...] = ()
     title: str = ""
 

@@ -78,6 +78,7 @@ class Report(Summarised):
             self.reach._scene(runs),
             counterexample=None if self.counterexample is None else self.counterexample._paths(),
             failure_time=self.failure_time,
+            failure=self._failure(),
             title=": ".join(filter(None, [str(self.reach.provenance.get("system", "")), self.verdict])),
         )
         return plot(scene, ax, states, kind, color, label)
@@ -132,4 +133,10 @@ class Report(Summarised):
         text = "starts at " + ", ".join(f"{label}={value:.10g}" for label, value in start)
         if np.any(run.disturbances):
             text += ", with the disturbances in .counterexample"
-        return text if self.failure_time is None else f"{text}; fails at time {self.failure_time:g}"
+        return (
+            text if self.failure_time is None else f"{text}; {self._failure()} at time {self.failure_time:g}"
+        )
+
+    def _failure(self) -> str:
+        """What the counterexample does at ``failure_time``. No one instant breaks an ``Eventually``."""
+        return "nearest the goal" if "run misses the goal" in self.reason else "fails"

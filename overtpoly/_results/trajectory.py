@@ -15,6 +15,7 @@ from overtpoly._plotting.scene import AnyAxes, Paths, Scene
 from overtpoly._plotting.views import Kind, States, plot
 from overtpoly._results.display import Summarised, Summary, counted
 from overtpoly._results.export import Column, csv_text, json_text
+from overtpoly._results.signals import named
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +23,7 @@ class Trajectory(Summarised):
     """One run of a system, or several. Arrays have the signal first and time last, with any runs between.
 
     ``trajectory["name"]`` is one state or input over time. Any other index, and ``numpy.asarray``, give
-    :attr:`states`.
+    :attr:`states`. The arrays take names too, as in ``trajectory.states["name"]``.
     """
 
     time: Array
@@ -58,6 +59,8 @@ class Trajectory(Summarised):
             values = np.asarray(getattr(self, name), dtype=float)
             if values.shape != shape:
                 raise InputError(f"Trajectory {name} has shape {values.shape}; it must have shape {shape}.")
+            if name in ("states", "inputs", "disturbances"):
+                values = named(values, self.input_labels if name == "inputs" else self.state_labels)
             object.__setattr__(self, name, values)
 
     def __getitem__(self, key: Any) -> Any:
@@ -108,6 +111,7 @@ class Trajectory(Summarised):
         time, states = self.time, self.states
         if self._dense_time is not None and self._dense_states is not None and len(self._dense_time):
             time, states = self._dense_time, self._dense_states
+        states = np.asarray(states)
         return Paths(time, states if states.ndim == 3 else states[:, None])
 
     def _size(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 
 from overtpoly._arrays import Array, frozen
-from overtpoly._checks import real_array
+from overtpoly._checks import choice, real_array
 from overtpoly._errors import InputError, InputTypeError, LabelError
 from overtpoly._files import PathLike
 from overtpoly._labels import position
@@ -21,6 +21,7 @@ from overtpoly._regions.specifications import Specification
 from overtpoly._results.archive import write_archive
 from overtpoly._results.display import Summarised, Summary, counted, interval_text
 from overtpoly._results.export import Column, csv_text, json_text
+from overtpoly._results.signals import named
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.trajectory import Trajectory
 
@@ -32,7 +33,7 @@ class Tube(Summarised):
     """A box for each step, which contains every run. A bound that could not be found is infinite.
 
     ``tube[t]`` is the :class:`Box` at step ``t``, and iterating gives each in turn. ``tube["name"]`` is one
-    state's lower and upper bounds, ``(2, horizon + 1)``.
+    state's lower and upper bounds, ``(2, horizon + 1)``, and ``tube.lower["name"]`` is the first of them.
     """
 
     time: Array
@@ -75,8 +76,9 @@ class Tube(Summarised):
         if len(labels) != n:
             raise InputError(f"The Tube has {n} states and {len(labels)} state_labels; they must match.")
         checked: dict[str, Any] = {"time": frozen(time), "state_labels": labels}
-        checked |= self._checked_pair("", (n, samples)) | self._checked_pair("between_", (n, samples - 1))
-        checked |= self._checked_pair("attained_", (n, samples))
+        for prefix, count in (("", samples), ("between_", samples - 1), ("attained_", samples)):
+            pair = self._checked_pair(prefix, (n, count))
+            checked |= {name: named(values, labels) for name, values in pair.items()}
         if self._shapes is not None and np.shape(self._shapes)[1:-1] != (samples, n):
             raise InputError(f"The Tube's cells have shape {np.shape(self._shapes)}, which does not fit it.")
         if self._specification is not None:
@@ -209,6 +211,7 @@ class Tube(Summarised):
         return columns
 
     def _scene(self, runs: bool) -> Scene:
+        choice(runs, "runs", (True, False))
         low, high = self.between_lower, self.between_upper
         return Scene(
             self.state_labels,
@@ -256,8 +259,12 @@ class Tube(Summarised):
             *self._effort(),
         ]
         shown = int(lost[0]) - 1 if len(lost) and lost[0] > 1 else len(self) - 1
-        table = [["state", "at step 0", f"at step {shown}", "at any step"]]
-        for label, low, high in zip(self.state_labels, self.lower, self.upper, strict=True):
+        lower, upper, ever = self.lower, self.upper, "at any step"
+        if self.between_lower is not None and self.between_upper is not None:
+            lower, upper = np.hstack([lower, self.between_lower]), np.hstack([upper, self.between_upper])
+            ever = "at any time"
+        table = [["state", "at step 0", f"at step {shown}", ever]]
+        for label, low, high in zip(self.state_labels, lower, upper, strict=True):
             pairs = (low[0], high[0]), (low[shown], high[shown]), (low.min(), high.max())
             table.append([label, *(interval_text(*pair) for pair in pairs)])
         return Summary(f"Tube: bounds on every run of {self._subject()}", facts, table)

@@ -157,3 +157,17 @@ def test_drawing_again_on_our_own_figure_keeps_one_legend():
     (legend,) = axes[0].figure.legends
     assert {"first", "second"} <= {text.get_text() for text in legend.get_texts()}
     assert all(ax.get_legend() is None for ax in axes)
+
+
+def test_a_missed_goal_is_not_said_to_fail_at_an_instant():
+    report = op.systems.Pendulum(specification=op.Eventually(op.Box([5, -1], [6, 1])), horizon=3).verify()
+    label = f"nearest the goal at time {report.failure_time:g}"
+    assert label in drawn(report.plot())
+    assert label in " ".join(str(report).split())
+
+
+@pytest.mark.parametrize("option", [{"color": "blu"}, {"runs": 5}, {"runs": spiral()._runs}])
+def test_a_bad_option_is_refused_before_a_figure_is_made(option):
+    with pytest.raises(op.OvertPolyError, match=f"{next(iter(option))} must be"):
+        spiral().plot(**option)
+    assert not pyplot.get_fignums()

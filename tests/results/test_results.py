@@ -1,3 +1,4 @@
+import copy
 import csv
 import io
 import json
@@ -124,3 +125,33 @@ def test_json_is_strict(tmp_path):
     assert record["verdict"] == "unknown"
     assert record["reach"]["upper"] == [[1, 2, None], [0, 1, None]]
     assert record["reach"]["gap"] is None
+
+
+@pytest.mark.parametrize("kept", [lambda r: r, copy.deepcopy, lambda r: pickle.loads(pickle.dumps(r))])
+def test_arrays_take_names_as_indices(kept):
+    report = kept(falsified(spiral(between=True)))
+    tube, run = report.reach, report.counterexample
+    for values in (tube.lower, tube.between_upper, run.states, run.disturbances, tube._runs.states):
+        plain = np.asarray(values)
+        assert np.array_equal(values["b"], plain[1])
+        assert np.array_equal(values["b", ..., -1], plain[1, ..., -1])
+        assert np.array_equal(values[["b", 0]], plain[::-1])
+    assert np.array_equal(run.inputs["u"], run["u"])
+    with pytest.raises(op.OvertPolyError, match="no signal 'u'"):
+        run.states["u"]
+
+
+def test_what_is_made_from_a_named_array_is_plain_and_has_no_stale_names():
+    lower = spiral().lower
+    assert {type(made) for made in (lower[::-1], lower + 1, lower.min(axis=1), *lower)} == {np.ndarray}
+    assert {type(made) for made in (lower.min(), lower.mean(), lower[0, 0])} == {np.float64}
+    assert repr(lower) == repr(np.asarray(lower))
+    for moved in (lower.T, np.roll(lower, 1, axis=0), np.flip(lower)):
+        with pytest.raises(IndexError):
+            moved["a"]
+
+
+def test_a_continuous_tube_prints_its_extremes_between_the_samples():
+    tube = spiral(between=True)
+    assert "at any time" in str(tube)
+    assert interval_text(tube.between_lower[0].min(), tube.between_upper[0].max()) in str(tube)
