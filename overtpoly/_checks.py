@@ -15,6 +15,7 @@ from overtpoly._errors import InputError, InputTypeError
 
 def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = None) -> int:
     """``value`` as an int in the given range."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -26,6 +27,7 @@ def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = No
 
 def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     """``value`` as a finite float."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not (isinstance(value, Real) or getattr(value, "is_comparable", False)):
         raise InputTypeError(f"{name} must be a real number, not {value!r}.")
     try:
@@ -40,7 +42,9 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
 def real_array(values: Any, name: str, *, finite: bool = True) -> Array:
     """``values`` as a new float64 array without NaN."""
     try:
-        if np.asarray(values).dtype.kind in "cmMSU" or values is None:
+        given = np.asarray(values)
+        # NumPy would read None as NaN, and the message would name a value that nobody wrote.
+        if given.dtype.kind in "cmMSU" or (given.dtype == object and any(v is None for v in given.flat)):
             raise TypeError
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -54,7 +58,14 @@ def real_array(values: Any, name: str, *, finite: bool = True) -> Array:
 
 def choice(value: Any, name: str, options: Sequence[Any]) -> Any:
     """``value``, if it is one of ``options``."""
-    value = value.item() if isinstance(value, np.generic) else value
+    value = _unwrapped(value)
     if not any(type(value) is type(option) and value == option for option in options):
         raise InputError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def _unwrapped(value: Any) -> Any:
+    """NumPy's scalars, and its arrays of no dimension such as ``numpy.load`` gives, as Python's."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 and value.dtype.kind in "biufU":
+        return value.item()
     return value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from overtpoly._loop.closed_loop import ClosedLoop
 
 
 def statespace_attributes(plant: Any) -> dict[str, Any]:
-    """The class attributes and methods of a system whose plant is a ``control.StateSpace``.
+    """The attributes and formulas, all fit to pickle, of a system whose plant is a ``control.StateSpace``.
 
     The controller sees the plant's output ``C x``. A continuous plant leaves the control period ``dt`` open.
     """
@@ -28,18 +29,11 @@ def statespace_attributes(plant: Any) -> dict[str, Any]:
             "The plant's D is not zero, so the controller's input would depend on its own output. "
             "Remove the feedthrough, or delay it with a further state."
         )
-    dynamics = np.hstack([A, B])
-
-    def advance(self: Any, x: Sequence[Any], u: Sequence[Any]) -> list[Any]:
-        return _product(dynamics, [*x, *u])
-
-    def observation(self: Any, x: Sequence[Any]) -> list[Any]:
-        return _product(C, x)
-
+    advance = partial(_product, np.hstack([A, B]))
     attributes = {
         "states": tuple(plant.state_labels),
         "inputs": tuple(plant.input_labels),
-        "observation": observation,
+        "observation": partial(_product, C),
     }
     if plant.isdtime(strict=True):  # dt is True when the period is not given, and then a step counts as 1
         return {**attributes, "update": advance, "dt": float(plant.dt)}
@@ -66,7 +60,8 @@ def closed_loop_iosystem(loop: ClosedLoop, advance: Callable[[Array, Array], Arr
     )
 
 
-def _product(matrix: Array, vector: Sequence[Any]) -> list[Any]:
+def _product(matrix: Array, *parts: Sequence[Any]) -> list[Any]:
+    vector = [entry for part in parts for entry in part]
     return [
         sum(weight * x for weight, x in zip(row, vector, strict=True) if weight) for row in matrix.tolist()
     ]

@@ -38,7 +38,9 @@ from overtpoly._verification.verify import DEFAULT_WORK, verify
 from overtpoly._version import __version__
 
 _DECLARED = ("states", "inputs", "dt", "horizon", "initial_set")
+_OPERATIONS = ("simulate", "reach", "verify", "from_statespace", "to_iosystem")
 _PLOTTED_RUNS = 24
+_RUN_ERROR = 1e-6  # of a state's size: far more than a simulation is off by
 
 
 class NeuralFeedbackSystem:
@@ -157,6 +159,8 @@ class NeuralFeedbackSystem:
         """
         loop, start = self.loop, real_array(initial_state, "initial_state")
         n = loop.nstates
+        if n > 1 and start.shape == (n, 1):  # a column, as from a SymPy matrix
+            start = start[:, 0]
         if start.ndim not in (1, 2) or start.shape[-1] != n:
             raise InputError(f"initial_state has shape {start.shape}; it must be ({n},) or (runs, {n}).")
         starts = np.atleast_2d(start).T
@@ -236,6 +240,8 @@ class NeuralFeedbackSystem:
         with Job(executor, progress) as job:
             samples = simulation.samples_of(loop)
             report = verify(loop, strategy, budget, job, samples)
+        if report and strategy is not None and not strategy.reach.__module__.startswith("overtpoly."):
+            _require_contained(samples, report.reach, loop, type(strategy).__name__)
         return replace(report, reach=self._signed(report.reach, settings, samples, started))
 
     @classmethod
@@ -244,7 +250,7 @@ class NeuralFeedbackSystem:
 
         ``attributes`` give the rest: the ``horizon``, the ``initial_set``, and ``dt`` for a continuous plant.
         """
-        return type("LinearSystem", (cls,), interop.statespace_attributes(plant))(controller, **attributes)
+        return _linear_class(cls, interop.statespace_attributes(plant))(controller, **attributes)
 
     def to_iosystem(self) -> Any:
         """The closed loop, sampled every ``dt``, as a python-control ``NonlinearIOSystem``."""
@@ -263,6 +269,8 @@ class NeuralFeedbackSystem:
         known = {key for key in (*dir(cls), *annotated, *_DECLARED) if not key.startswith("_")}
         if isinstance(member := getattr(cls, name, None), property) and member.fset is None:
             raise InputTypeError(f"{cls.__name__}.{name} is a read-only property, so it cannot be a keyword.")
+        if name in _OPERATIONS and callable(member):
+            raise InputTypeError(f"{cls.__name__}.{name} is a method, so it cannot be a keyword. Call it.")
         if name not in known:
             guess = difflib.get_close_matches(name, sorted(known), n=1)
             hint = f"Did you mean '{guess[0]}'?" if guess else "Declare it in the class first."
@@ -311,6 +319,17 @@ class NeuralFeedbackSystem:
         )
 
 
+def _linear_class(base: type, attributes: dict[str, Any]) -> type:
+    """A subclass with these attributes. Pickle cannot import it, so it is told how to make it again."""
+    members = {name: staticmethod(value) if callable(value) else value for name, value in attributes.items()}
+    members["__reduce__"] = lambda self: (_blank_linear_system, (base, attributes), self.__getstate__())
+    return type("LinearSystem", (base,), members)
+
+
+def _blank_linear_system(base: type, attributes: dict[str, Any]) -> Any:
+    return object.__new__(_linear_class(base, attributes))
+
+
 def _pushes(loop: ClosedLoop, disturbances: ArrayLike | None, runs: int) -> Array:
     n, horizon = loop.nstates, loop.horizon
     if disturbances is None:
@@ -323,6 +342,19 @@ def _pushes(loop: ClosedLoop, disturbances: ArrayLike | None, runs: int) -> Arra
                 f"it must be ({n}, {horizon}) or ({n}, {runs}, {horizon})."
             )
     return np.broadcast_to(values[:, None] if values.ndim == 2 else values, (n, runs, horizon))
+
+
+def _require_contained(runs: simulation.Runs, tube: Tube, loop: ClosedLoop, strategy: str) -> None:
+    """Refuse a proof from a user's tube that plainly misses a run. This finds slips, and proves nothing."""
+    states = np.where(np.isfinite(runs.states), runs.states, np.nan)
+    room = _RUN_ERROR * np.fmax.reduce(np.abs(states), axis=(1, 2), keepdims=True, initial=1.0)
+    outside = (states + room < tube.lower[:, None]) | (states - room > tube.upper[:, None])
+    for step, run, row in np.argwhere(outside.T)[:1]:
+        raise InputError(
+            f"{strategy}.reach bounds {loop.state_labels[row]} by [{tube.lower[row, step]:.7g}, "
+            f"{tube.upper[row, step]:.7g}] at step {step}, but the run from {states[:, run, 0].tolist()} is "
+            f"at {states[row, run, step]:.7g}. A tube must contain every run; widen its bounds."
+        )
 
 
 def _require_finite(loop: ClosedLoop, runs: simulation.Runs, partial: Any) -> None:

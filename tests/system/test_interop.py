@@ -1,3 +1,4 @@
+import pickle
 import sys
 
 import numpy as np
@@ -30,6 +31,15 @@ def test_a_state_space_plant_behaves_as_in_python_control(dt):
     assert (tube.state_labels, tube.time[1]) == (("p", "v"), dt or 0.1)
     assert (tube.lower <= expected + 1e-12).all()
     assert (expected <= tube.upper + 1e-12).all()
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_state_space_system_can_be_sent_to_another_process(dt):
+    plant = control.ss(A, B, C, 0, dt)
+    system = op.NeuralFeedbackSystem.from_statespace(plant, CONTROLLER, dt=0.1, **SETTINGS)
+    sent = pickle.loads(pickle.dumps(system))
+    assert repr(sent) == repr(system)
+    assert np.array_equal(sent.simulate([2, 1]).states, system.simulate([2, 1]).states)
 
 
 @pytest.mark.parametrize("disturbance", [None, op.Box([0, -1], [0, 1])])

@@ -206,3 +206,34 @@ def test_a_plant_written_for_numbers_is_told_what_to_write(plant, message):
 def test_a_bad_call_says_how_to_fix_it(call, message):
     with pytest.raises(op.OvertPolyError, match=message):
         call()
+
+
+def test_numbers_read_from_a_numpy_file_and_a_column_state_are_accepted():
+    loaded = Spring(NETWORK, dt=np.array(0.1), horizon=np.array(6), integration=np.array("euler"))
+    assert np.array_equal(loaded.simulate(sp.Matrix([1, 0])).states, Spring(NETWORK).simulate([1, 0]).states)
+    assert system(lambda x, u: [-x[0]], [0], [1]).simulate([[1]]).states.shape == (1, 1, 6)
+
+
+def test_none_is_not_reported_as_nan():
+    with pytest.raises(op.OvertPolyError, match=r"real numbers, not \[1, None\]"):
+        Spring(NETWORK).simulate([1, None])
+
+
+def test_a_keyword_cannot_replace_an_operation():
+    with pytest.raises(op.OvertPolyError, match="verify is a method"):
+        Spring(NETWORK, verify=True)
+
+
+def test_a_users_tube_that_misses_a_run_proves_nothing():
+    class Shifted(op.Reachability):
+        def __init__(self, shift):
+            self.shift = shift
+
+        def reach(self, loop, job):
+            tube = op.Adaptive().reach(loop, job)
+            return op.Tube(loop.time, tube.lower, tube.upper - self.shift * (np.arange(7) >= 2))
+
+    spring = Spring(NETWORK, specification=op.Always(op.Box([-9, -9], [9, 9])))
+    assert spring.verify(Shifted(0))
+    with pytest.raises(op.OvertPolyError, match=r"Shifted.reach bounds \w+ by .* at step 2, but the run"):
+        spring.verify(Shifted(0.01))
