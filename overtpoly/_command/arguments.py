@@ -64,6 +64,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
             refuse(f"{flag} needs --strategy {' or '.join(strategies)}")
     if options.controller is None and (options.output_scale or options.output_offset or options.output):
         refuse("--output-scale, --output-offset and --output need --controller")
+    if options.plot_states is not None and options.plot is None:
+        refuse("--plot-states needs --plot FILE")
     if options.json == options.csv == STANDARD_OUTPUT:
         refuse("only one of --json and --csv can go to standard output; give the other a file")
     return options

@@ -150,7 +150,8 @@ def test_every_file_is_written(command):
         ("verify lag.py --jobs 0", WHOLE, "at least 1"),
         ("verify lag.py --jobs 9999", WHOLE, "limit"),
         ("verify lag.py --json --csv", WHOLE, "only one"),
-        ("verify lag.py --plot-states y", WHOLE, "no state 'y'"),
+        ("verify lag.py --plot p.png --plot-states y", WHOLE, "no state 'y'"),
+        ("verify lag.py --plot-states x", WHOLE, "needs --plot"),
         # The file is broken too, so these are seen to come before any work.
         ("verify lag.py --save absent/r.npz", "1 / 0", "folder absent does not exist"),
         ("verify lag.py --csv .", "1 / 0", "is a folder"),
