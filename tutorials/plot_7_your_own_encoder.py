@@ -92,6 +92,6 @@ triangle, scip, highs = reports.values()
 assert np.allclose(scip.reach.upper, highs.reach.upper, atol=5e-3)
 assert (triangle.verdict, scip.verdict, highs.verdict) == ("unknown", "verified", "verified")
 
-figure, axes = plt.subplots(2, figsize=(7, 5), sharex=True, layout="constrained")
-triangle.reach.plot(ax=axes, kind="bands", color="C4", label="triangle", runs=False)
+axes = triangle.reach.plot(kind="bands", color="C4", label="triangle", runs=False)
 scip.reach.plot(ax=axes, kind="bands", color="C0", label="exact")
+plt.show()

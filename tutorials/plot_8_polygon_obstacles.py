@@ -68,12 +68,12 @@ safe, unsafe = 0.3, 1.5
 for _ in range(5):
     radius = (safe + unsafe) / 2
     verdict = parking(obstacles, radius).verify().verdict
-    print(f"radius {radius:.3f}: {verdict}")
+    print(f"radius {radius:.4f}: {verdict}")
     if verdict == "unknown":
         break
     safe, unsafe = (radius, unsafe) if verdict == "verified" else (safe, radius)
 
-print(f"the largest safe radius is between {safe:.2f} and {unsafe:.2f}")
+print(f"the largest safe radius is between {safe:.4f} and {unsafe:.4f}")
 assert 0.3 < safe < unsafe < safe + 0.05
 
 # %%
