@@ -5,10 +5,11 @@ import onnx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from onnx import TensorProto, helper
+from onnx import AttributeProto, TensorProto, helper
 
 from overtpoly import Controller, OvertPolyError
 from overtpoly._controller import limits
+from overtpoly._controller.onnx import opsets
 from tests.controller.models import assert_close, model, node, points, runtime, save, weights
 
 W, B = weights(4, 3), weights(3)
@@ -80,6 +81,84 @@ def test_local_functions_are_expanded(tmp_path):
     assert_close(Controller.from_onnx(save(with_function(LAYER), tmp_path))(X), EXPECTED)
 
 
+def function(name, body, inputs="a", opset=18, domain="local", **options):
+    opsets = [helper.make_opsetid("", opset), helper.make_opsetid("local", 1)]
+    return helper.make_function(domain, name, inputs.split(), ["b"], body, opsets, **options)
+
+
+def calling(nodes, *functions, **constants):
+    proto = model(nodes, **constants)
+    proto.ir_version = 10
+    proto.opset_import.append(helper.make_opsetid("local", 1))
+    proto.functions.extend(functions)
+    return proto
+
+
+def call(name, inputs="x", outputs="y", **attributes):
+    return node(name, inputs, outputs, domain="local", **attributes)
+
+
+def having(proto, **attribute):
+    proto.attribute.add(**attribute)
+    return proto
+
+
+def slope(name, source):
+    return {"name": name, "ref_attr_name": source, "type": AttributeProto.FLOAT}
+
+
+LEAK = [having(node("LeakyRelu", "a", "b"), **slope("alpha", "s"))]
+LEAKY = function("F", LEAK, attribute_protos=[helper.make_attribute("s", 0.5)])
+OUTER = function("G", [having(call("F", "a", "b"), **slope("s", "t"))], attributes=["t"])
+TWO_STEPS = function("F", [node("Neg", "a", "t"), node("Exp", "t", "b")])
+CLIP = function("F", [node("Clip", "a low", "b")], "a low")
+CALLS = {
+    "the function's default": calling([call("F")], LEAKY),
+    "a given attribute": calling([call("F", s=0.25)], LEAKY),
+    "the operator's default": calling([call("F")], function("F", LEAK, attributes=["s"])),
+    "an inner default": calling([call("G")], LEAKY, OUTER),
+    "an attribute passed on": calling([call("G", t=0.125)], LEAKY, OUTER),
+    "shared names": calling(
+        [call("F", "x", "t"), call("F", "t", "a"), node("Sum", "t a x")],
+        TWO_STEPS,
+    ),
+    "an omitted operand": calling([call("F")], CLIP, low=0.5),
+    "an optional operand": calling([call("F", "x c")], CLIP, c=0.5),
+    "another opset": calling([call("F")], function("F", [node("Relu", "a", "b")], opset=14)),
+    "overloads": calling(
+        [call("F", overload="Neg")],
+        *(function("F", [node(name, "a", "b")], overload=name) for name in ("Abs", "Neg", "Relu")),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_of_a_local_function_agrees_with_the_runtime(name, tmp_path):
+    path = save(CALLS[name], tmp_path)
+    assert_close(Controller.from_onnx(path)(X), runtime(path, X))
+
+
+@pytest.mark.parametrize("field", [{"raw_data": b"\xc0\x3f"}, {"int32_data": [0x3FC0]}])
+def test_the_bits_of_bfloat16_are_decoded(field, tmp_path):
+    proto = model([node("Cast", "c", "k", to=TensorProto.FLOAT), node("Mul", "x k")])
+    proto.graph.initializer.add(name="c", data_type=TensorProto.BFLOAT16, dims=[1], **field)
+    assert_close(Controller.from_onnx(save(proto, tmp_path))(X), 1.5 * X, 0)
+
+
+def test_the_highest_of_several_opsets_counts(tmp_path):
+    proto = model([node("Dropout", "x")], opset=6)
+    proto.opset_import.append(helper.make_opsetid("ai.onnx", 13))
+    assert_close(Controller.from_onnx(save(proto, tmp_path))(X), X, 0)
+
+
+def test_a_later_opset_is_read_only_for_operators_that_it_leaves_alone(tmp_path, monkeypatch):
+    monkeypatch.setitem(opsets._NEWEST, "", 13)
+    path = save(model([node("Tanh", "x")], opset=14), tmp_path)
+    assert_close(Controller.from_onnx(path)(X), np.tanh(X))
+    with pytest.raises(OvertPolyError, match=r"Relu node.*opset 13 or lower"):
+        Controller.from_onnx(save(model([node("Relu", "x")], opset=14), tmp_path))
+
+
 def thresholded_softplus(threshold, beta=2.0, compared="s", linear="x"):
     nodes = [node("Mul", "x beta", "s"), node("Softplus", "s", "p"), node("Div", "p beta", "q")]
     nodes += [node("Greater", f"{compared} t", "large"), node("Where", f"large {linear} q")]
@@ -138,6 +217,21 @@ REFUSED = [
     (model([node("Relu", "x")], shape=None), "size of the input"),
     (model([node("Slice", "x s s")], s=[0]), "empty"),
     (with_function([node("Layer", "x W B", domain="local")]), "calls itself"),
+    (calling([call("F")], LEAKY, LEAKY), "function is defined twice"),
+    (calling([node("Relu", "x")], function("Relu", LEAK, domain="")), "operator's name"),
+    (calling([call("F")], function("F", [node("Clip", "a", "b")], opset=6)), "differ in Clip"),
+    (calling([call("F0")], *(function(f"F{k}", [call(f"F{k + 1}", "a", "t"), call(f"F{k + 1}", "t", "b")])
+                             for k in range(40))), "0.. nodes, past the limit"),
+    (model([node("Relu", "x")], opset=999), "opset 999 is not known"),
+    (dense([having(node("Gemm", "x W"), name="transB", i=1)]), "transB has no type"),
+    (model([having(node("Elu", "x", alpha=2.0), name="alpha", f=3, type="FLOAT")]), "given twice"),
+    (model([node("Slice", "x k e k k")], k=[-1], e=[2**63 - 1]), "Slice node.*takes nothing"),
+    (dense([node("Gemm", "x W B")], B=B[:, None]), r"bias has shape \(3, 1\)"),
+    (model([node("LayerNormalization", "x s", axis=1)], shape=(1, 4, 1), **ONES), "scale has shape"),
+    (model([node("BatchNormalization", "x s b m v")], shape=(1, 1, 4), **ONES), "statistic has shape"),
+    (model([node("Scaler", "x", offset=[1.0, 2.0], domain="ai.onnx.ml")], shape=(1, 2, 1)), "offset has"),
+    (model([node("LinearRegressor", "x", coefficients=[1.0] * 8, targets=2, intercepts=[5.0],
+                 domain="ai.onnx.ml")]), "its own intercept"),
     (model([node("Expand", "x s")], s=[10**6, 10**6, 4]), "Expand node.*past the limit"),
     (model([node("ConstantOfShape", "s")], s=[10**12]), "past the limit"),
     (model([node("Relu", "x")], shape=(1, 10**12)), "past the limit"),
@@ -231,8 +325,9 @@ def test_each_reader_points_to_the_other(tmp_path):
 
 @settings(max_examples=300)
 @given(edits=st.lists(st.tuples(st.integers(0, 999), st.binary(max_size=2)), min_size=1, max_size=3))
-def test_a_damaged_file_loads_or_is_refused_on_purpose(edits, tmp_path_factory):
-    data = bytearray(dense().SerializeToString())
+@pytest.mark.parametrize("proto", [dense(), CALLS["an inner default"]], ids=["dense", "functions"])
+def test_a_damaged_file_loads_or_is_refused_on_purpose(proto, edits, tmp_path_factory):
+    data = bytearray(proto.SerializeToString())
     for position, replacement in edits:
         data[position % len(data) : position % len(data) + 1] = replacement
     path = tmp_path_factory.getbasetemp() / "damaged.onnx"

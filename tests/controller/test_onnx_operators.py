@@ -121,6 +121,10 @@ CASES = {
         node("Size", "x", "n"), node("Range", "start n step", "r"), node("Div", "r k", "q"),
         node("Mod", "r k", "m"), node("Add", "q m", "i"), node("Gather", "x i", axis=1)],
         start=-5, step=2, k=2),
+    "integers stay whole": model([
+        node("Cast", "c", "i", to=TensorProto.INT32), node("Relu", "i", "r"),
+        node("Cast", "r", "n", to=TensorProto.INT64), node("Div", "n d", "q"),
+        node("CastLike", "q x", "k"), node("Mul", "x k")], c=7, d=2),
     "logic on constants": model([
         *(node(name, "c d", name) for name in ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")),
         node("And", "GreaterOrEqual LessOrEqual", "a"), node("Or", "Greater Less", "o"),
@@ -181,6 +185,15 @@ def test_old_gemm_flattens_an_image_input(tmp_path):
     layer = node("Gemm", "x W B", broadcast=1, transB=1)
     proto = model([layer], shape=(1, 1, 1, 4), opset=6, dtype=float, W=W.T, B=B)
     assert_close(Controller.from_onnx(save(proto, tmp_path))(V), V @ W + B, 1e-15)
+
+
+@pytest.mark.parametrize(("shape", "flip"), [((4,), 0), ((4,), 1), ((1, 2, 4), 0), ((1, 4, 2), 1)])
+def test_new_gemm_keeps_the_leading_axes(shape, flip, tmp_path):
+    nodes = [node("Gemm", "x W B", "g", transA=flip), node("Concat", "g g", axis=min(len(shape) - 1, 1))]
+    controller = Controller.from_onnx(save(model(nodes, shape=shape, opset=29, W=W, B=B), tmp_path))
+    x = points(controller.ninputs, 1).reshape(shape)
+    expected = (x.mT if flip and x.ndim > 1 else x) @ W + B
+    assert_close(controller(x.ravel()), np.tile(expected.ravel(), 2))
 
 
 def test_default_attributes_are_float32(tmp_path):

@@ -12,13 +12,13 @@ from overtpoly._controller.network import NetworkBuilder, located
 from overtpoly._controller.onnx import arithmetic, layers, shapes
 from overtpoly._controller.onnx.idioms import is_softplus
 from overtpoly._controller.onnx.operation import Operation, Tensor, Variable
+from overtpoly._controller.onnx.opsets import domain_of, require_known, versions
 from overtpoly._controller.onnx.stored import Store
 from overtpoly._errors import InputError, OvertPolyError, UnsupportedError
 from overtpoly._graph.graph import Graph
 
 OPERATORS = {**shapes.OPERATORS, **arithmetic.OPERATORS, **layers.OPERATORS}
 
-_STANDARD = ("", "ai.onnx")
 _TAKE_INFINITY = ("Clip", "Min", "Max")
 _FREE = ("Identity", "Transpose", "Expand", "Slice", "Squeeze", "Unsqueeze")
 """These give a view of their operand, which takes no memory."""
@@ -35,7 +35,7 @@ _UNKNOWN = "This operator is not supported. The manual's page on controllers lis
 
 
 def operator_name(node: NodeProto) -> str:
-    return node.op_type if node.domain in _STANDARD else f"{node.domain}.{node.op_type}"
+    return f"{node.domain}.{node.op_type}" if domain_of(node) else node.op_type
 
 
 def describe(node: NodeProto) -> str:
@@ -54,7 +54,7 @@ class Interpreter:
         self._builder = NetworkBuilder(math.prod(shape))
         self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
         self._producers = {name: node for node in model.graph.node for name in node.output}
-        self._opset = next((entry.version for entry in model.opset_import if entry.domain in _STANDARD), 1)
+        self._opsets = versions(model.opset_import)
         # An unsupported node fails only those that use its values: others may want no more than its shape.
         self._failures: dict[str, UnsupportedError] = {}
         self._inferred: dict[str, list[int]] | None = None
@@ -84,10 +84,12 @@ class Interpreter:
         if failed := [key for key in node.input if key in self._failures]:
             read(failed[0])
         with located(describe(node)):
+            opset = self._opsets.get(domain_of(node), 1)
+            require_known(node, opset)
             operands = [read(key) if key else None for key in node.input]
             if any(isinstance(operand, Variable) for operand in operands):
                 _require_finite(node, operands)
-            op = Operation(node, operands, self._opset, self._builder, self._store)
+            op = Operation(node, operands, opset, self._builder, self._store)
             try:
                 results = OPERATORS[name](op)
             except OvertPolyError:

@@ -8,7 +8,15 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from overtpoly._controller.onnx.arithmetic import add, multiply, raised, total
-from overtpoly._controller.onnx.operation import Operation, Operator, Tensor, Variable, moved, reshaped
+from overtpoly._controller.onnx.operation import (
+    Operation,
+    Operator,
+    Tensor,
+    Variable,
+    fitted,
+    moved,
+    reshaped,
+)
 from overtpoly._errors import InputError, UnsupportedError
 
 
@@ -45,12 +53,16 @@ def _linear(op: Operation, entries: np.ndarray, weights: np.ndarray) -> Variable
 
 def _gemm(op: Operation) -> Tensor:
     op.unread.discard("broadcast")
-    # MATLAB passes a 4-D input straight to Gemm, meaning it to be flattened after the batch axis.
-    left, right = (
-        reshaped(tensor, (tensor.shape[0], -1) if tensor.ndim > 1 else (1, -1))
-        for tensor in (op.operand(0), op.operand(1))
-    )
-    left = moved(left, np.transpose) if op.attribute("transA", 0) else left
+    left, right = op.operand(0), op.operand(1)
+    if op.opset < 29:
+        # MATLAB passes a 4-D input straight to Gemm, meaning it to be flattened after the batch axis.
+        # From opset 29, Gemm takes any rank and keeps the leading axes.
+        left, right = (
+            reshaped(tensor, (tensor.shape[0], -1) if tensor.ndim > 1 else (1, -1))
+            for tensor in (left, right)
+        )
+    if op.attribute("transA", 0) and left.ndim > 1:
+        left = moved(left, np.matrix_transpose)
     right = moved(right, np.transpose) if op.attribute("transB", 0) else right
     alpha, beta, bias = op.real("alpha", 1.0), op.real("beta", 1.0), op.optional(2)
     # Scaling the weights, where there are any, rounds each at most once and adds no node.
@@ -59,7 +71,7 @@ def _gemm(op: Operation) -> Tensor:
     elif alpha != 1:
         right = alpha * right
     product = _matmul(op, left, right)
-    return product if bias is None else add(op, product, op.rescale(bias, beta))
+    return product if bias is None else add(op, product, op.rescale(fitted(bias, product, "bias"), beta))
 
 
 def _convolution(op: Operation) -> Tensor:
@@ -116,7 +128,7 @@ def _batch_normalization(op: Operation) -> Tensor:
         raise UnsupportedError("In training mode it depends on the batch. Export after calling model.eval().")
     tensor = op.operand(0)
     scale, bias, mean, variance = (
-        array.reshape(array.shape + (1,) * (tensor.ndim - 1 - array.ndim))
+        fitted(array.reshape(array.shape + (1,) * (tensor.ndim - 1 - array.ndim)), tensor, "statistic")
         for array in map(op.constant, range(1, 5))
     )
     # The factor is three roundings from exact. Folding the mean into the bias could cancel, so it is not.
@@ -130,19 +142,26 @@ def _layer_normalization(op: Operation) -> Tensor:
     axes = tuple(range(normalize_axis_index(op.attribute("axis", -1), tensor.ndim), tensor.ndim))
     centred = add(op, tensor, total(op, tensor, axes, mean=True), -1)
     variance = op.rescale(total(op, raised(op, centred, 2), axes, mean=True), offset=op.real("epsilon", 1e-5))
-    return op.rescale(multiply(op, centred, raised(op, variance, -0.5)), op.constant(1), op.constant(2, 0.0))
+    scale, bias = fitted(op.constant(1), tensor, "scale"), fitted(op.constant(2, 0.0), tensor, "bias")
+    return op.rescale(multiply(op, centred, raised(op, variance, -0.5)), scale, bias)
 
 
 def _scaler(op: Operation) -> Tensor:
-    centred = op.rescale(op.operand(0), offset=np.negative(op.attribute("offset", 0.0)))
-    return op.rescale(centred, op.attribute("scale", 1.0))
+    tensor = op.operand(0)
+    centred = op.rescale(tensor, offset=np.negative(fitted(op.attribute("offset", 0.0), tensor, "offset")))
+    return op.rescale(centred, fitted(op.attribute("scale", 1.0), tensor, "scale"))
 
 
 def _linear_regressor(op: Operation) -> Tensor:
     op.require("post_transform", "NONE")
     weights = np.reshape(op.attribute("coefficients"), (op.attribute("targets", 1), -1))
     product = _matmul(op, moved(op.operand(0), np.atleast_2d), weights.T)
-    return op.rescale(product, offset=op.attribute("intercepts", 0.0))
+    intercepts = op.attribute("intercepts", 0.0)
+    if np.any(intercepts) and np.size(intercepts) != len(weights):  # ONNX Runtime would leave them out
+        raise InputError(
+            f"Each of the {len(weights)} targets needs its own intercept. Export the model again."
+        )
+    return op.rescale(product, offset=intercepts)
 
 
 OPERATORS: dict[str, Operator] = {

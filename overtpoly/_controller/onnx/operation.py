@@ -6,6 +6,7 @@ therefore treat both alike.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -52,6 +53,17 @@ def reshaped(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     return moved(tensor, lambda array: array.reshape(shape))
 
 
+def fitted(parameter: Any, tensor: Tensor, what: str) -> Any:
+    """A parameter that ONNX stretches to ``tensor``. NumPy would stretch the tensor too."""
+    shape = parameter.shape if isinstance(parameter, Variable) else np.shape(parameter)
+    if math.prod(np.broadcast_shapes(shape, tensor.shape)) != math.prod(tensor.shape):
+        raise InputError(
+            f"The {what} has shape {shape}, which does not fit a tensor of shape {tensor.shape}. "
+            "Export the model again."
+        )
+    return parameter
+
+
 class Operation:
     """A node with its operands. It notes which attributes are read, so that none is silently ignored."""
 
@@ -63,10 +75,17 @@ class Operation:
         builder: NetworkBuilder,
         store: Store,
     ) -> None:
+        names = [attribute.name for attribute in node.attribute]
+        for attribute in node.attribute:
+            # ONNX's helper gives None for an attribute without a type, which would pass for "off".
+            if not attribute.type or names.count(attribute.name) > 1:
+                raise InputError(
+                    f"The attribute {attribute.name} has no type or is given twice. Export the model again."
+                )
         self.opset = opset
         self.builder = builder
         self.nresults = len(node.output)
-        self.unread = {attribute.name for attribute in node.attribute} - {"consumed_inputs"}
+        self.unread = set(names) - {"consumed_inputs"}
         self._node = node
         self._operands = operands
         self._store = store
@@ -144,7 +163,7 @@ class Operation:
 
     def apply(self, function: Function, tensor: Tensor) -> Tensor:
         if not isinstance(tensor, Variable):
-            return np.asarray(function.value(tensor))
+            return np.asarray(function.value(tensor)).astype(tensor.dtype)
         return Variable(self.builder.apply(function, tensor.entries.ravel()).reshape(tensor.shape))
 
     def rescale(self, tensor: Tensor, scale: Any = 1.0, offset: Any = 0.0) -> Tensor:

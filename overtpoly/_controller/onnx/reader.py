@@ -8,11 +8,12 @@ from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
 from pathlib import Path
 
-from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto, inliner
+from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto
 
 from overtpoly._controller import limits
 from overtpoly._controller.formats import read_network
 from overtpoly._controller.network import located
+from overtpoly._controller.onnx.functions import expand_functions
 from overtpoly._controller.onnx.interpreter import OPERATORS, Interpreter, describe, operator_name, refusal
 from overtpoly._controller.onnx.operation import Variable
 from overtpoly._controller.onnx.stored import REALS, Store, type_name
@@ -70,26 +71,15 @@ def _parse(data: bytes) -> ModelProto:
         )
     if not model.opset_import and model.ir_version >= 3:
         raise InputError("The model does not say which opset it uses. It may be cut short.")
-    limits.require_within(_count_nodes(model), limits.NODES, "nodes")
-    if not model.functions:
-        return model
-    try:
-        return inliner.inline_local_functions(model)
-    except Exception as error:  # the inliner's errors share no narrower base
-        raise UnsupportedError(f"The model's local functions cannot be expanded: {error}") from error
-
-
-def _count_nodes(model: ModelProto) -> int:
-    """The number of nodes once the model's local functions are expanded."""
-    bodies = {(function.domain, function.name): function.node for function in model.functions}
-    calls = {key: [(node.domain, node.op_type) for node in body] for key, body in bodies.items()}
-    counts: dict[tuple[str, str], int] = {}
-    try:
-        for key in TopologicalSorter(calls).static_order():
-            counts[key] = 1 + sum(counts[callee] for callee in calls.get(key, ()))
-    except CycleError:
-        raise UnsupportedError("A local function of the model calls itself.") from None
-    return sum(counts.get((node.domain, node.op_type), 1) for node in model.graph.node)
+    limits.require_within(len(model.graph.node), limits.NODES, "nodes")
+    if model.functions:
+        try:
+            expand_functions(model)
+        except InputError:
+            raise
+        except (ValueError, TypeError) as error:  # protobuf parses names that it will not copy
+            raise InputError(f"A local function is damaged: {error}. Export the model again.") from error
+    return model
 
 
 def _declared_shape(value: ValueInfoProto) -> list[int] | None:

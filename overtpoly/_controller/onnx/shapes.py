@@ -113,6 +113,11 @@ def _slice(op: Operation) -> Tensor:
     axes, steps = op.integers("axes", 3, range(len(starts))), op.integers("steps", 4, [1] * len(starts))
     index = [slice(None)] * tensor.ndim
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
+        if step < 0 and end in (2**31 - 1, 2**63 - 1):
+            raise UnsupportedError(
+                f"Backwards to the end {end}, ONNX takes nothing and ONNX Runtime the rest of the axis. "
+                f"For the rest, write {-end - 1}."
+            )
         # Going backwards from before the first entry, ONNX starts at that entry and Python gives nothing.
         index[axis] = slice(max(start, -tensor.shape[axis]), end, step)
     return moved(tensor, lambda array: array[tuple(index)])
