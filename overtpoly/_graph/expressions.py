@@ -100,7 +100,7 @@ def as_expression(value: Any, where: str) -> sp.Expr:
         expression = sp.sympify(value, strict=True)
     except sp.SympifyError:
         expression = None
-    if not isinstance(expression, sp.Expr) or expression.is_Matrix:
+    if not isinstance(expression, sp.Expr) or isinstance(expression, sp.Lambda) or expression.is_Matrix:
         raise InputTypeError(f"{where} is {value!r}; it must be a number or a scalar SymPy expression.")
     return expression
 
@@ -139,7 +139,13 @@ class _Translator:
                 f"{self.where} uses {kind.__name__}, in {shortened(expression)}, which is not supported. "
                 f"Write it with {_SUPPORTED}."
             )
+        if kind is sp.log and len(expression.args) == 2:  # evaluate=False keeps the base as an argument
+            exact = (sp.Rational(argument) if argument.is_Float else argument for argument in expression.args)
+            return self.convert(sp.log(*exact), depth + 1)
         parts = [self.convert(argument, depth + 1) for argument in expression.args]
+        if kind in (sp.Min, sp.Max) and not any(part.terms for part in parts):
+            # SymPy leaves these behind when it rearranges nested limits.
+            return (max if kind is sp.Max else min)(parts, key=lambda part: part.constant)
         if not any(part.terms for part in parts) and kind not in (sp.Add, sp.Mul):
             cancelled = bool(expression.free_symbols)
             return self._number(kind(*(sp.Rational(p.constant) for p in parts)) if cancelled else expression)
@@ -229,6 +235,9 @@ class _Translator:
             return x.apply(table.COS) * x.apply(table.SIN).apply(_RECIPROCAL, label)
         # atan2 by the half-angle formula, whose divisor is zero exactly on the branch cut.
         y, x = parts
+        if not (y.terms or y.constant):
+            # A factor of 0 would drop that divisor. This is 0 too, and is defined only where x > 0.
+            return (-x.apply(table.power(Fraction(-1, 2)), label)).apply(table.RELU)
         length = (x * x + y * y).apply(table.power(Fraction(1, 2)), label)
         return 2 * (y * (length + x).apply(_RECIPROCAL, label)).apply(table.ATAN)
 

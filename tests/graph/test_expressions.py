@@ -140,6 +140,26 @@ def test_a_domain_fault_names_the_function_and_the_range():
     assert domain_fault(graph, low[:, 1], high[:, 1]) is None
 
 
+@pytest.mark.parametrize(("base", "expected"), [(2, 3), (0.125, -1), (sp.E, math.log(8)), (y, 1)], ids=str)
+def test_an_unevaluated_logarithm_keeps_its_base(base, expected):
+    assert bounds(sp.log(x, base, evaluate=False), 8, 8) == pytest.approx((expected, expected))
+
+
+def test_the_angle_of_a_point_on_the_axis_is_zero_only_on_its_positive_half():
+    assert bounds(sp.atan2(0, x), 1, 2) == pytest.approx((0, 0))
+    assert np.isnan([bounds(sp.atan2(0, x), -2, -1), bounds(sp.atan2(0, x), 0, 1)]).all()
+    assert np.isnan(graph_of(sp.atan2(0, x)).evaluate(-np.ones((2, 1)))).all()
+
+
+def test_a_limit_of_constants_is_exact():
+    assert bounds(sp.Min(x, sp.Max(-1.0, 0, evaluate=False), evaluate=False), -1, 2) == pytest.approx((-1, 0))
+
+
+def test_a_lambda_is_not_an_expression():
+    with pytest.raises(InputTypeError, match="scalar SymPy expression"):
+        graph_of(sp.Lambda(x, x))
+
+
 def test_what_sympy_simplifies_is_analysed_in_its_simple_form():
     assert bounds(x / x, -1, 1) == pytest.approx((1, 1))
     assert bounds(sp.sqrt(x) ** 2, -1, 1) == bounds(sp.exp(sp.log(x)), -1, 1) == (-1, 1)
