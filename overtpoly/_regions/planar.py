@@ -15,6 +15,9 @@ from overtpoly._regions.conditions import Condition, Quantities
 LARGEST = 1e100
 """Coordinates stay within a small multiple of this, so that Shapely's products of them cannot overflow."""
 
+SHORTEST = 1e-100
+"""Shapely divides by the square of an edge's length, and overlooks the edge if that underflows."""
+
 _EDGE_NORMALS = 4
 _LEAST_SINE = np.sin(np.radians(8))
 # Directions are at least 8 degrees apart, so solving for a pair of them magnifies rounding at most 8 times,
@@ -68,7 +71,8 @@ class InPolygon(Condition):
         anchor[~single], size[~single] = corners[:, 0], np.abs(corners).max(axis=(1, 2))
         pad = _PAD * np.maximum(size, self._extent) + TINY
 
-        distance = shapely.distance(sets, self._boundary)
+        with np.errstate(all="ignore"):  # an edge of a set may be shorter, but then its two ends stand for it
+            distance = shapely.distance(sets, self._boundary)
         inside = covers(self._geometry, anchor)
         clearance = np.where(inside, distance, -distance)
         # The share of the set that is outside proves nothing, but it makes the margins continuous.
@@ -104,10 +108,15 @@ class InPolygon(Condition):
         return np.moveaxis(self._meeting @ tight[self._neighbours], -1, 0)
 
 
+def edges_of(geometry: Any) -> Array:
+    """The vectors ``(count, 2)`` along the edges of a polygon, or of several."""
+    rings = shapely.get_rings(shapely.get_parts(geometry))
+    return np.concatenate([np.diff(shapely.get_coordinates(ring), axis=0) for ring in rings])
+
+
 def _directions(geometry: Any) -> Array:
     """The two axes, the normals of the longest edges, and the diagonals; no two nearly parallel."""
-    rings = shapely.get_rings(shapely.get_parts(geometry))
-    edges = np.concatenate([np.diff(shapely.get_coordinates(ring), axis=0) for ring in rings])
+    edges = edges_of(geometry)
     lengths = np.hypot(*edges.T)
     longest = np.argsort(-lengths, kind="stable")[: min(200, np.count_nonzero(lengths))]
     normals = edges[longest, ::-1] * [1, -1] / np.abs(edges[longest]).max(axis=1, keepdims=True)

@@ -13,7 +13,7 @@ from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._labels import position
 from overtpoly._regions.conditions import Condition, Quantities
-from overtpoly._regions.planar import LARGEST, InPolygon, covers
+from overtpoly._regions.planar import LARGEST, SHORTEST, InPolygon, covers, edges_of
 from overtpoly._regions.region import Region
 
 
@@ -81,13 +81,21 @@ def _polygonal(geometry: Any) -> Any:
     if geometry.is_empty:
         raise InputError("The Polygon's geometry is empty. Check how it was made.")
     parts = shapely.get_parts(geometry)
+    while any(part.geom_type in ("GeometryCollection", "MultiPolygon") for part in parts):
+        parts = shapely.get_parts(parts)
+    parts = parts[~shapely.is_empty(parts)]
     for part in parts:
-        if part.geom_type not in ("Polygon", "MultiPolygon"):
+        if part.geom_type != "Polygon":
             raise InputError(
                 f"Polygon needs an area, not a {part.geom_type}. Widen it with .buffer(distance)."
             )
     if not np.all(np.abs(shapely.get_coordinates(geometry)) <= LARGEST):
         raise InputError(f"The Polygon's coordinates must be finite and within {LARGEST:g}.")
+    lengths = np.hypot(*edges_of(parts).T)
+    if np.any((lengths > 0) & (lengths < SHORTEST)):
+        raise InputError(
+            f"The Polygon has an edge shorter than {SHORTEST:g}. Rescale the states, or merge its ends."
+        )
     if not geometry.is_valid:
         raise InputError(
             f"The Polygon's geometry is invalid: {shapely.is_valid_reason(geometry)}. Mend it with "

@@ -9,6 +9,7 @@ import overtpoly as op
 from overtpoly._regions.monitor import compile_monitor
 
 INF = np.inf
+NESTED = "GEOMETRYCOLLECTION (POINT EMPTY, GEOMETRYCOLLECTION (POLYGON ((0 0, 1 0, 1 1, 0 1, 0 0))))"
 SQUARE = op.Box([0, 0], [1, 1])
 
 
@@ -42,6 +43,7 @@ def test_volume():
         op.Polygon(shapely.box(0, 0, 1, 1)),
         op.Polygon(shapely.box(0, 0, 1, 1), states=("a", "b")),
         op.Polygon(shapely.GeometryCollection([shapely.box(0, 0, 1, 1)]), states=(-1, 0)),
+        op.Polygon(shapely.from_wkt(NESTED)),
         op.Inequality(lambda x: sp.Max(abs(x[0] - 0.5), abs(x[1] - 0.5)) <= 0.5),
         op.Inequality(lambda x: [x[0] >= 0, x[1] >= 0, ~((x[0] > 1) | (x[1] > 1))]),
     ],
@@ -97,6 +99,7 @@ def inequality(condition):
         (lambda: op.Polygon(shapely.Point(0, 0)), "buffer"),
         (lambda: op.Polygon(shapely.Polygon()), "empty"),
         (lambda: op.Polygon(shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])), "Self-intersection"),
+        (lambda: op.Polygon(shapely.box(0, 0, 1e-170, 1e-170)), "edge shorter"),
         (lambda: op.Polygon(shapely.box(0, 0, INF, 1)), "finite"),
         (lambda: op.Polygon(shapely.box(0, 0, 1, 1), states="ab"), "two indices or names"),
         (lambda: compiled(op.Never(op.Polygon(shapely.box(0, 0, 1, 1), states=(0, "a")))), "same state"),
