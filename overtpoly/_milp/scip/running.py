@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from contextlib import suppress
 
 import pyscipopt
 
@@ -64,4 +65,5 @@ def interrupt_all() -> None:
 def _interrupt(solver: pyscipopt.Model) -> None:
     # SCIP refuses the request, noisily, in the brief stages around these two.
     if solver.getStage() in (pyscipopt.SCIP_STAGE.PRESOLVING, pyscipopt.SCIP_STAGE.SOLVING):
-        solver.interruptSolve()
+        with suppress(Exception):  # the solve runs without the GIL, so the stage may have just changed
+            solver.interruptSolve()
