@@ -3,7 +3,7 @@
 from setuptools import find_namespace_packages, setup
 
 CONTROL = ["control>=0.10.1"]
-DASK = ["dask[distributed]>=2024.8"]
+DASK = ["dask[distributed]>=2025.1"]  # earlier ones run an argument such as (abs, -1) as a task
 
 setup(
     packages=find_namespace_packages(include=["overtpoly", "overtpoly.*"], exclude=["*.__pycache__"]),
@@ -13,7 +13,7 @@ setup(
         "scipy>=1.15",
         "sympy>=1.13",
         "pyscipopt>=6.0",
-        "onnx>=1.17",
+        "onnx>=1.19",  # earlier ones decode bfloat16 weights as integers
         "shapely>=2.0.6",
         "matplotlib>=3.9",
         "contourpy>=1.2",  # Matplotlib's own, used directly

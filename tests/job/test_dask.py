@@ -75,6 +75,10 @@ def test_the_command_uses_a_scheduler(client):
     assert tasks_run(client) > before
 
 
+def test_an_item_is_not_taken_for_a_task_of_dask(client):
+    assert list(op.Job(client).map(repr, [(abs, -1)])) == [repr((abs, -1))]
+
+
 def die_once(marker, function, item):
     if not marker.exists():
         marker.touch()
