@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from overtpoly._arrays import Array
+from overtpoly._arrays import EPS, TINY, Array, middle, outward
+from overtpoly._graph.intervals import bound_outputs
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs, quantities, simulate
 from overtpoly._regions.monitor import Clause
@@ -14,11 +15,11 @@ from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.record import Objectives
 from overtpoly._relaxation.sweep import sweep
 from overtpoly._verification.claims import Claim, margins
+from overtpoly._verification.evidence import fails_robustly
 
 _DENSITY = 16
 _BEST = 8  # runs kept for descent
 _MOST_FAILED_REPLAYS = 6
-_NEIGHBOURS, _SHAKE, _WIDE = 32, 1e-11, 1e-6
 _STRIDES = np.array([1.0, 0.4, 0.1, 0.02])
 
 
@@ -106,7 +107,7 @@ def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexamp
     clause = loop._monitor.clauses[near.clause[0]]
     last = clause.last if clause.kind == "eventually" else min(clause.last, int(position) + 1)
     enclosed = _enclosure_fails(replace(loop, horizon=last), replace(clause, last=last), start, disturbances)
-    if not (enclosed or _neighbours_fail(loop, run, margin, position)):
+    if not (enclosed or fails_robustly(loop, clause, run, position)):
         return None
     onset = position if clause.kind == "eventually" else _onset(loop, run, clause, position)
     return Counterexample(run, clause, onset, margin, enclosed)
@@ -120,21 +121,24 @@ def _enclosure_fails(loop: ClosedLoop, clause: Clause, start: Array, disturbance
         with np.errstate(all="ignore"):
             if claim.overall(record.lower, record.upper)[0] >= 0:
                 return True
-    return False
+    return loop.integration != "continuous" and _intervals_fail(loop, clause, start, disturbances)
 
 
-def _neighbours_fail(loop: ClosedLoop, run: Runs, margin: float, position: float) -> bool:
-    """For a run too chaotic or stiff to enclose: whether it fails widely, and so do runs shaken far more
-    than rounding shakes it.
-    """
-    size = np.abs(quantities(loop, run.path[:, 0, : round(position * run.density) + 1])).max()
-    if not -margin > _WIDE * size:
-        return False
-    random, states = np.random.default_rng(0), np.nan_to_num(run.states)
-    shakes = _SHAKE * np.abs(states) * random.normal(size=(loop.nstates, _NEIGHBOURS, loop.horizon + 1))
-    pushes = run.disturbances + shakes[:, :, :-1] / loop._gain
-    shaken = simulate(loop, states[:, :, 0] + shakes[:, :, 0], pushes, _DENSITY)
-    return bool(np.all(margins(loop, shaken).margin < 0.5 * margin))
+def _intervals_fail(loop: ClosedLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
+    """The same by interval arithmetic, which keeps a chaotic run within the range of its map."""
+    boxes = [(start, start)]
+    with np.errstate(all="ignore"):
+        for step in range(loop.horizon):
+            lower, upper = boxes[-1]
+            low, high = bound_outputs(loop._controller, lower, upper)
+            low, high = bound_outputs(loop._step, np.concatenate([lower, low]), np.concatenate([upper, high]))
+            centre, radius = middle(low, high)
+            push = loop._gain * disturbances[:, :, step]
+            # The product is rounded once. outward() covers the rounding of the sum.
+            boxes.append(outward(centre + push, radius + EPS * np.abs(push) + TINY))
+        lower, upper = bound_outputs(loop._monitor.graph, *np.concatenate(boxes, axis=2))
+        claim = Claim(clause, loop.horizon, 1, broken=True)
+        return bool(claim.overall(lower[..., None], upper[..., None])[0] >= 0)
 
 
 def _onset(loop: ClosedLoop, run: Runs, clause: Clause, worst: float) -> float:

@@ -24,7 +24,8 @@ class Proof:
 
 def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
     text = "; ".join(clause.text for clause in loop._monitor.clauses)
-    if found := falsifier.counterexample:
+    found = falsifier.counterexample
+    if found and (found.enclosed or not proof.proved):  # a proof outranks what simulation suggests
         when = found.position * loop.dt
         if found.clause.kind == "eventually":
             how = f"misses the goal by {-found.margin:.3g}, at its closest (t = {when:.6g})"
@@ -49,5 +50,6 @@ def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
         reason += f" The closest run found has a margin of {falsifier.closest:.3g}."
     advice = proof.advice
     if falsifier.closest < 0:
-        advice = "That run breaks the property in simulation, but rounding could explain it. Leave a margin."
+        cause = "rounding or the time between its points" if loop.integration == "continuous" else "rounding"
+        advice = f"That run breaks the property in simulation, but {cause} could explain it. Leave a margin."
     return Report(Verdict.UNKNOWN, proof.tube, specification=text, reason=reason, advice=advice)
