@@ -14,6 +14,7 @@ from overtpoly._loop.simulation import Runs, find_fault
 from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import intersected, resumed, run_strategy
 from overtpoly._reachability.strategy import Reachability
+from overtpoly._reachability.windowed import Windowed
 from overtpoly._relaxation.budget import Budget
 from overtpoly._relaxation.search import Search
 from overtpoly._results.report import Report
@@ -98,6 +99,9 @@ def _by_strategy(loop: ClosedLoop, strategy: Reachability, job: Job, falsifier: 
         ):
             raise
         tube = error.partial
+    if type(strategy).reach is not Windowed.reach:
+        # A user's tube may have been made for another property, whose quantities are not these.
+        tube = replace(tube, _watched=None)
     unproved = unproved_clauses(loop, tube)
     advice = "Call verify() with no strategy, which refines where the property is undecided."
     return Proof(

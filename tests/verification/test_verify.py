@@ -115,14 +115,14 @@ def test_a_violation_by_rounding_alone_is_not_a_counterexample():
     assert system(lambda x, u: [3 * x[0]], [0.1], [0.1], **attributes).verify().verdict != "falsified"
 
 
-def test_a_run_too_chaotic_to_enclose_is_a_counterexample_if_its_neighbours_fail_too():
+def test_a_chaotic_run_misses_a_goal_outside_the_range_of_its_map():
     def verdict(specification):
         chaos = lambda x, u: [1.9 * sp.sin(3 * x[0])]  # noqa: E731
         attributes = {"equation": "update", "horizon": 80, "specification": specification}
         return system(chaos, [0.3], [0.3], **attributes).verify()
 
     report = verdict(op.Eventually(op.Box([1.95], [3])))
-    assert report.verdict == "falsified"
+    assert report.verdict == "falsified" and "too sensitive" not in report.reason
     # Where the run is at step 80 is rounding noise, whichever side the simulation lands on.
     assert verdict(op.Always(op.Box([0], [INF]), steps=(80, 80))).verdict == "unknown"
     assert verdict(op.Always(op.Box([-INF], [0]), steps=(80, 80))).verdict == "unknown"
@@ -203,6 +203,21 @@ def test_a_users_tube_proves_nothing_between_samples():
     )
     at_the_end = op.Always(op.Box([4], [9]), steps=(5, 5))
     assert drift(at_the_end, integration="continuous").verify(Samples()).verdict == "verified"
+
+
+def test_a_tube_made_for_one_property_says_nothing_of_the_quantities_of_another():
+    def still(specification):
+        return system(lambda x, u: [0, 0], [1, 1], [2, 2], specification=specification)
+
+    tube = still(op.Always(op.Polytope([[1, 1]], [5]))).reach(op.Concrete())
+
+    class Saved(op.Reachability):
+        def reach(self, loop, job):
+            return tube
+
+    speck = op.Inequality(lambda x: (x[0] - 1.3) ** 2 + (x[1] - 1.6) ** 2 <= 1e-12)
+    assert still(op.Never(speck)).verify(Saved()).verdict != "verified"
+    assert still(op.Always(op.Box([0, 0], [3, 3]))).verify(Saved()).verdict == "verified"
 
 
 class Given(op.Reachability):
