@@ -178,6 +178,11 @@ class Graph:
         return sum(node.weight.size for node in self.nodes if isinstance(node, Affine))
 
     @cached_property
+    def cost(self) -> int:
+        """The work of relaxing it on one set, in tape entries."""
+        return self.size + self.weights // 100
+
+    @cached_property
     def restricted(self) -> tuple[Elementwise, ...]:
         """The nodes whose function is not defined everywhere."""
         return tuple(n for n in self.nodes if isinstance(n, Elementwise) and n.function.requirement)

@@ -14,13 +14,16 @@ from overtpoly._arrays import TINY, Array, Indices, Mask
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._relaxation.cells import Cells
 from overtpoly._relaxation.folding import Phases
+from overtpoly._relaxation.paving import tiles_at
 from overtpoly._relaxation.record import Objectives, Record
 from overtpoly._relaxation.sweep import sweep
 
 ABSENT = np.inf
 """Fills the shape of a cell at the steps that it does not stand for."""
 
-_HIGHEST_LEVEL = 3
+HIGHEST_LEVEL = 3
+"""Of effort, as a sweep takes it."""
+
 _LARGE_ERROR = 0.2  # of a state's size
 _CALLS = 12_000  # the fixed cost of one step of one batch, in tape entries
 
@@ -71,6 +74,7 @@ class Group:
     phases: Phases
     urgency: float  # zero if the cells meet the goal
     fault: str | None  # set if some were lost to a function's domain
+    paving: float = 0.0  # the work that the tiles of each cell's successors are expected to take
 
 
 @dataclass(frozen=True)
@@ -110,9 +114,13 @@ def inspect(task: Task) -> Outcome:
         if pending.any():
             merit = _merit(task, record, objectives, finding.deficit, lost | diverged)
     splitting = np.any(merit > 0, axis=0)
-    going = pending & (splitting | (level < _HIGHEST_LEVEL))
+    going = pending & (splitting | (level < HIGHEST_LEVEL))
     until = np.where(lost, cells.until, np.minimum(finding.until, cells.until))
     planned = replace(cells, merit=merit, level=np.where(splitting, cells.level, level), until=until)
+
+    paving = record.paving / len(cells)
+    if (going & ~splitting).any():  # a level allows eight times the tiles, and seldom needs them all
+        paving = 4 * paving if level else tiles_at(loop, 1) * record.work / len(cells)
 
     def group(mask: Mask, after: Indices, upto: Indices, urgency: Array) -> list[Group]:
         """The cells in ``mask``, standing for the steps later than ``after`` and no later than ``upto``."""
@@ -124,7 +132,7 @@ def inspect(task: Task) -> Outcome:
         if task.keep_shapes:
             shapes = np.where(covered[..., None, None], record.shapes[:, mask], ABSENT)
         fault = record.fault if record.faulty[mask].any() else None
-        return [Group(planned[mask], hull, shapes, record.phases, float(urgency[mask].max()), fault)]
+        return [Group(planned[mask], hull, shapes, record.phases, float(urgency[mask].max()), fault, paving)]
 
     # A cell that goes on is done with its steps after `until`.
     start, calm = np.full(len(cells), -1), np.zeros(len(cells))
@@ -141,8 +149,8 @@ def inspect(task: Task) -> Outcome:
 def _work(record: Record, cells: Cells) -> float:
     """The cost of a sweep in tape entries: its own, and the worth of its zonotopes and NumPy calls."""
     steps, n = np.minimum(record.lost, cells.until), record.loop.nstates
-    calls = _CALLS * (4 if record.loop.integration == "continuous" else 1)
-    return float(record.work + (30 + 3 * n * n) * steps.sum() + calls * (steps.max() + 2))
+    calls = steps.max() + 2 + 3 * record.strides
+    return float(record.work + record.paving + (30 + 3 * n * n) * steps.sum() + _CALLS * calls)
 
 
 def _hull(record: Record, cells: Mask, covered: Mask) -> Array:
@@ -163,6 +171,9 @@ def _before_divergence(record: Record, objectives: Objectives, scale: Array) -> 
     first = growth.argmax(axis=1)
     aimless = objectives.step < 0
     diverged = (growth[cell, first] >= _LARGE_ERROR) & (aimless | (first // n <= objectives.step))
+    if diverged.any() and tiles_at(record.loop, 1):  # what a disturbance spreads is no error
+        cause = record.sensitivity(Objectives(cell, first // n, first % n, objectives.sign))
+        diverged &= ~(cause.pushes > 4 * cause.error)
     instead = aimless | diverged | (record.lost <= objectives.step)
     step, row = np.where(instead, first // n, objectives.step), np.where(instead, first % n, objectives.row)
     return Objectives(cell, step, row, objectives.sign), diverged
@@ -177,14 +188,18 @@ def _merit(task: Task, record: Record, objectives: Objectives, deficit: Array, w
 
     sensitivity = record.sensitivity(objectives)
     merit = 2 * sensitivity.blame
+    extent = np.abs(sensitivity.start) * width
     if task.goal.narrows:
-        extent = np.abs(sensitivity.start) * width
         unexplained = np.clip(deficit - 2 * sensitivity.error, 0, extent.sum(axis=0))
         merit += np.where(wild, 0.0, extent * unexplained / (extent.sum(axis=0) + TINY))
     merit = np.where(record.faulty & record.fault_blame.any(axis=0), record.fault_blame, merit)
     merit = np.nan_to_num(merit) * divisible
     gain = merit.sum(axis=0)
     # Errors that the sides do not cause come from disturbances or from rounding, and outlive any splitting.
-    needed = (0.1 if cells.level.max() < _HIGHEST_LEVEL else 0.002) * deficit
+    deepest = cells.level.max() >= HIGHEST_LEVEL
+    pushed = sensitivity.pushes > extent.sum(axis=0)
+    needed = np.where(deepest & ~pushed, 0.002, 0.1) * deficit
     promising = gain > np.maximum(0.03 * sensitivity.error, needed)
-    return np.where(wild & ~(gain > 0), share * divisible, merit) * (promising | wild)
+    # Paving multiplies the cost of a cell, so it waits until halving the sides has little left to give.
+    worth_paving = pushed & (gain < 0.25 * sensitivity.error) & (not deepest)
+    return np.where(wild & ~(gain > 0), share * divisible, merit) * ((promising | wild) & ~worth_paving)

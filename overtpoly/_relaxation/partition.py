@@ -58,6 +58,17 @@ class Partition:
                 return Partition(settled, waiting, stuck, shapes, picture)
         return Partition(settled, waiting, stuck, None, self.picture)
 
+    def raised(self, level: int, paving: float) -> Partition:
+        """The same, except that waiting cells below ``level`` go to it next, instead of being split."""
+
+        def raised(group: Group) -> Group:
+            cells = group.cells
+            low = cells.level < level
+            cells = replace(cells, level=np.where(low, level - 1, cells.level), merit=cells.merit * ~low)
+            return replace(group, cells=cells, paving=max(group.paving, paving))
+
+        return replace(self, waiting=tuple(map(raised, self.waiting)))
+
 
 def _is_done(group: Group) -> bool:
     return group.urgency == 0 and group.fault is None

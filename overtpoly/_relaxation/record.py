@@ -35,6 +35,7 @@ class Sensitivity:
     disturbances: Array  # (n, objectives, horizon): the gradient in the state that each disturbance enters
     blame: Array  # (n, objectives): the error caused by the width of each side
     error: Array  # (objectives,): all the error
+    pushes: Array  # (objectives,): the width that the disturbances cause
 
     def corners(self, lower: Array, upper: Array, noise: Box) -> tuple[Array, Array]:
         """The corners of the initial boxes, and of each step's disturbance, that the gradients point to."""
@@ -93,7 +94,8 @@ class Record:
         self.fault_blame = np.zeros((n, cells))
         self.phases = unknown_phases(loop._controller, horizon)
         self.late = False
-        self.work = 0
+        self.work = self.paving = 0  # in tape entries: of the cells themselves, and of their tiles
+        self.strides = 0  # integration steps
         self._transitions = np.zeros((horizon, cells, n, n))
         self._blame = np.zeros((horizon, cells, n, len(self.axes) + 1))
         self._gradients = np.zeros((horizon + 1, cells, quantities - n, n))
@@ -155,16 +157,18 @@ class Record:
                     entering[:, :, t - 1] = gradient[:, 0].T
                     blame += (np.abs(gradient) @ self._blame[t - 1, cell])[:, 0]
                     gradient = gradient @ self._transitions[t - 1, cell]
+            noise = self.loop.disturbance
+            pushes = self.loop._gain * (noise.upper - noise.lower) @ np.abs(entering).sum(axis=2)
         sides = np.zeros((n, count))
         sides[self.axes] = blame[:, :-1].T
-        return Sensitivity(*(np.nan_to_num(a) for a in (gradient[:, 0].T, entering, sides, blame[:, -1])))
+        parts = gradient[:, 0].T, entering, sides, blame[:, -1], pushes
+        return Sensitivity(*(np.nan_to_num(part) for part in parts))
 
     def linearized_optimum(self, objectives: Objectives, sensitivity: Sensitivity) -> Array:
         """The value that the linearization expects of each witness."""
-        where, noise = (objectives.row, objectives.step, objectives.cell), self.loop.disturbance
+        where = (objectives.row, objectives.step, objectives.cell)
         width = (self.cell_upper - self.cell_lower)[:, objectives.cell]
-        pushes = self.loop._gain * (noise.upper - noise.lower) @ np.abs(sensitivity.disturbances).sum(axis=2)
-        spread = (np.abs(sensitivity.start) * width).sum(axis=0) + pushes
+        spread = (np.abs(sensitivity.start) * width).sum(axis=0) + sensitivity.pushes
         return np.nan_to_num(
             0.5 * (objectives.sign * (self.lower[where] + self.upper[where]) + spread), nan=np.inf
         )

@@ -21,14 +21,16 @@ from overtpoly._loop.simulation import Runs
 from overtpoly._relaxation.budget import MAX_CELLS, Budget
 from overtpoly._relaxation.cells import Cells
 from overtpoly._relaxation.folding import UNSTABLE, fold
-from overtpoly._relaxation.inspection import Goal, Group, Outcome, Task, inspect
+from overtpoly._relaxation.inspection import HIGHEST_LEVEL, Goal, Group, Outcome, Task, inspect
 from overtpoly._relaxation.partition import Partition, as_zonotopes, most_urgent, shared_phases
-from overtpoly._relaxation.sweep import sweep
+from overtpoly._relaxation.paving import tiles_at
+from overtpoly._relaxation.sweep import HOPELESS, sweep
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
 
 _BATCHES_IN_A_ROUND = 16
 _GRACE_SECONDS = 1.0
+_PAVING_IN_A_BATCH = 2e7  # in tape entries
 _MOST_EDGY_CELLS = 2_000  # a domain's edge that this many cells have not cleared is taken to be real
 
 
@@ -121,21 +123,24 @@ class Search:
         return "the integration could not be validated; the plant may be stiff, or escape in finite time"
 
     def _round(self) -> None:
-        state, size = self._state, self._batch_size
-        room = self._room() if self.cells else 1
+        state = self._state
+        paving = max(group.paving for group in state.waiting)
+        most = max(1, int(_PAVING_IN_A_BATCH / (paving + 1)))
+        size = min(self._batch_size, most)
+        room = self._room(paving) if self.cells else 1
         if room is None:
             return
         parents, rest = most_urgent(state.waiting, min(size * _BATCHES_IN_A_ROUND, room) // 2)
         cells = Cells.joined([group.cells for group in parents])
         # A third of a batch costs little more than one cell, so a few cells are bisected several times.
-        bisections = max(1, int(math.log2(max(min(self._batch_size // 3, room) / len(cells), 1))))
+        bisections = max(1, int(math.log2(max(min(size // 3, most // 8, room) / len(cells), 1))))
         cells = cells.refined(bisections)
         cells = cells[np.lexsort((cells.until, cells.level))]
         phases = shared_phases(parents)
         if len(phases):
             hardest = phases[np.argmax(np.count_nonzero(phases == UNSTABLE, axis=1))]
             self._batch_size = _batch_size(self.loop, fold(self.loop._controller, hardest).graph)
-        batches = np.array_split(np.arange(len(cells)), -(-len(cells) // self._batch_size))
+        batches = np.array_split(np.arange(len(cells)), -(-len(cells) // min(self._batch_size, most)))
         deadline, drawing = self.budget.deadline, state.shapes is not None
         if deadline and not self.cells:  # without the first sweep there are no bounds at all
             deadline = max(deadline, time.time() + _GRACE_SECONDS)
@@ -161,7 +166,7 @@ class Search:
         elif any(outcome.lost for outcome in outcomes) and not (self._probed or self.goal.finished):
             self._probe()
 
-    def _room(self) -> int | None:
+    def _room(self, paving: float = 0.0) -> int | None:
         """How many more cells the budget allows, or None after noting why it allows none."""
         budget = self.budget
         if self.met or not any(group.urgency > 0 for group in self._state.waiting):
@@ -169,7 +174,7 @@ class Search:
             self._most_work = min(self._most_work, 2 * self._work + 5e7)
         room = (budget.max_cells or MAX_CELLS) - self.cells
         if self._work:
-            room = int(min(room, (self._most_work - self._work) * self.cells / self._work))
+            room = int(min(room, (self._most_work - self._work) / max(self._work / self.cells, paving)))
         self.spent = budget.expired or room < 2
         if budget.expired:
             self.limits.append(f"the time limit of {budget.time_limit:g} s was reached")
@@ -182,11 +187,16 @@ class Search:
         return None if self.limits else room
 
     def _probe(self) -> None:
-        """If even one run cannot be followed far enough, no splitting will bound them all."""
+        """If even one run cannot be followed far enough, no splitting will bound them all. Paving may."""
         self._probed = True
-        start, scale = self._worst_start, self._scale
-        record = sweep(self.loop, start, start, level=1, scale=scale, deadline=self.budget.deadline)
-        if record.lost[0] <= self.goal.last_step(self.loop) and not record.late:
+        loop, start, last = self.loop, self._worst_start, self.goal.last_step(self.loop)
+        for level in range(HIGHEST_LEVEL + 1) if tiles_at(loop, 1) else [1]:
+            record = sweep(loop, start, start, level=level, scale=self._scale, deadline=self.budget.deadline)
+            if record.late or np.all(record.shapes[: last + 1, 0, :, -1] <= HOPELESS * self._scale):
+                if record.paving:
+                    self._state = self._state.raised(level, record.paving)
+                return
+        if record.lost[0] <= last:
             self.limits.append(
                 f"splitting stopped: even one initial state has no bounds at step {record.lost[0]}"
             )

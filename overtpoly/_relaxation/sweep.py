@@ -14,14 +14,17 @@ from overtpoly._relaxation.flow import FINEST, Flow
 from overtpoly._relaxation.folding import Phases, fold
 from overtpoly._relaxation.linearization import Fault, Linearization, Tape, linearize
 from overtpoly._relaxation.passage import Passage, passage_between
+from overtpoly._relaxation.paving import paved, tiles_at
 from overtpoly._relaxation.record import Influence, Record
 from overtpoly._relaxation.zonotopes import Zonotopes
 
 Observer = Callable[[Passage, int, Indices], None]
 """Is shown each passage, with its period and its cells."""
 
+HOPELESS = 3
+"""Errors of this many times a state's size are not worth integrating further."""
+
 _HUGE = 1e100  # past this a cell is given up, before products of its bounds overflow
-_HOPELESS = 3  # errors of this many times a state's size are not worth integrating further
 
 
 def sweep(
@@ -42,7 +45,7 @@ def sweep(
     Parameters
     ----------
     level
-        A higher one keeps more generators and integrates more finely.
+        A higher one keeps more generators, integrates more finely, and paves what a disturbance spreads.
     until
         The step to which each cell is followed. Its bounds are empty after it.
     phases
@@ -85,6 +88,7 @@ class Batch:
     def __init__(self, loop: ClosedLoop, lower: Array, upper: Array, options: Options) -> None:
         self._loop, self._options = loop, options
         self._order = (64 + 24 * loop.nstates) << options.level
+        self._tiles = tiles_at(loop, options.level) if options.disturbances is None else 0
         self._flow = None
         if loop.integration == "continuous":
             self._flow = Flow(loop, options.level, disturbed=options.disturbances is None)
@@ -116,11 +120,14 @@ class Batch:
         loop, phases = self._loop, self.record.phases[step]
         folded = fold(loop._controller, phases)
         tape = Tape(folded.graph, self.sets.domain(deep=True))
-        self.record.work += (folded.graph.size + folded.graph.weights // 100) * len(self._cells)
+        self.record.work += folded.graph.cost * len(self._cells)
         # The parts of a lost cell inherit these phases too, and the tape says nothing of its runs.
         if self._complete:
             folded.learn(tape, phases)
         line = tape.linearization()
+        if self._tiles:
+            line, work = paved(folded.graph, self.sets, line, self._tiles)
+            self.record.paving += work
         self._apply(line, loop.nstates, loop.nstates + loop.ninputs)
         return self._drop(step + 1, line.fault)
 
@@ -144,6 +151,7 @@ class Batch:
         while elapsed < period:
             before, stride = self.sets, flow.stride(self.sets, elapsed)
             self.record.work += stride.work * len(self._cells)
+            self.record.strides += 1
             elapsed += stride.ticks
             self._apply(stride.line, 0, n if elapsed == period else len(before.centre), stride.extra)
             passage, fault = passage_between(before, self.sets, stride.bulge, self._loop._features)
@@ -153,7 +161,7 @@ class Batch:
                 options.observer(passage, step, self._cells)
             wanted = np.isfinite((high - low).max(axis=0))
             if options.scale is not None:
-                wanted &= (self.sets.slack[:n] <= _HOPELESS * options.scale[:, None]).all(axis=0)
+                wanted &= (self.sets.slack[:n] <= HOPELESS * options.scale[:, None]).all(axis=0)
             if not self._drop(step + 1, stride.line.fault or fault, wanted):
                 return False
         return True

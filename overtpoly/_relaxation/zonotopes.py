@@ -40,7 +40,7 @@ class Zonotopes:
         generators, zero = radius.T[:, :, None] * np.eye(len(lower))[:, axes], np.zeros_like(centre)
         return cls(generators, len(axes), np.array([centre, zero, lower, upper, zero, radius]))
 
-    def select(self, cells: Mask) -> Zonotopes:
+    def select(self, cells: Mask | Indices) -> Zonotopes:
         return Zonotopes(self.generators[cells], self.axes, self.vectors[:, :, cells])
 
     def domain(self, rows: int | None = None, *, deep: bool = False, whole: bool = False) -> Domain:
@@ -124,26 +124,30 @@ def _measure(generators: Array, axes: int, vectors: Array) -> None:
     np.minimum(high, upper, out=upper)
 
 
-def _reduced(generators: Array, axes: int, keep: int) -> Array:
-    """Keep the sides and the ``keep`` largest others; box the rest along their principal directions.
+def framed(generators: Array, scale: Array, directions: Array) -> tuple[Array, Array, Array]:
+    """``(frame, weights, residual)``: ``generators @ e`` lies in ``frame @ (weights @ e) ± residual``.
 
-    For any ``basis`` and ``weights``, ``merged = basis @ weights + residual``. So the merged zonotope lies in
-    ``basis @ box(weights) + box(residual)``, however inexact the eigenvectors are.
+    The frame's columns are ``scale * directions``, stretched so that ``|weights @ e| <= 1``. The residual is
+    measured, so this holds however inexact the directions are.
     """
-    cells, n, count = generators.shape
+    basis, weights = scale * directions, directions.mT @ np.nan_to_num(generators / scale, copy=False)
+    rounding = (sum(generators.shape[1:]) + 6) * EPS
+    reach = np.abs(weights).sum(axis=2, keepdims=True) * (1 + rounding) + TINY
+    frame = basis * reach.mT
+    residual = np.abs(generators - basis @ weights).sum(axis=2) * (1 + rounding)
+    residual += rounding * np.abs(frame).sum(axis=2) + TINY
+    return frame, weights / reach, residual
+
+
+def _reduced(generators: Array, axes: int, keep: int) -> Array:
+    """Keep the sides and the ``keep`` largest others; box the rest along their principal directions."""
+    n = generators.shape[1]
     scale = np.abs(generators).sum(axis=2, keepdims=True) + TINY
     others = generators[:, :, axes:]
     scaled = np.nan_to_num(others / scale, copy=False)
     ranking = np.argsort(np.einsum("cng,cng->cg", scaled, scaled), axis=1, kind="stable")
-    each = np.arange(cells)[:, None]
+    each = np.arange(len(generators))[:, None]
     others, scaled = others[each, :, ranking].mT, scaled[each, :, ranking[:, :-keep]].mT
-    merged = others[:, :, :-keep]
-
-    directions = np.linalg.eigh(scaled @ scaled.mT)[1]
-    basis, weights = scale * directions, directions.mT @ scaled
-    rounding = (count + n + 4) * EPS
-    frame = basis * (np.abs(weights).sum(axis=2)[:, None] * (1 + rounding))
-    residual = np.abs(merged - basis @ weights).sum(axis=2) * (1 + rounding)
-    residual += rounding * np.abs(frame).sum(axis=2) + TINY
+    frame, _, residual = framed(others[:, :, :-keep], scale, np.linalg.eigh(scaled @ scaled.mT)[1])
     parts = [generators[:, :, :axes], others[:, :, -keep:], frame, residual[:, :, None] * np.eye(n)]
     return np.concatenate(parts, axis=2)

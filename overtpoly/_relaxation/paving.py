@@ -1,0 +1,181 @@
+"""A tighter line for a graph over a whole zonotope, from its lines over small tiles of it.
+
+Splitting the initial set does not narrow what a disturbance spreads. On a wide set many neurons change sign,
+and their errors add up to far more than the network strays from a plane. So the set is covered with tiles,
+and each is linearized alone. Their mean slope becomes the set's, and the error is the furthest that any
+tile's line strays from it. The set stays one zonotope, so the work does not grow from step to step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from overtpoly._arrays import EPS, TINY, Array, Mask, middle, outward
+from overtpoly._graph.graph import Graph
+from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._relaxation.linearization import Domain, Linearization, linearize
+from overtpoly._relaxation.zonotopes import Zonotopes, framed
+
+_NEGLIGIBLE = 2e-3  # an error of this share of an output's spread is left alone
+_CLOSE = 0.05  # a tile is fine enough within this share of the deviations seen at all the tiles' centres
+_ROUNDS = 8
+_MOST_VALUES = 1_000_000  # in one array
+_TILE_COST, _ROUND_COST = 30, 8_000  # in tape entries, besides the graph's own
+
+
+def tiles_at(loop: ClosedLoop, level: int) -> int:
+    """The tiles for one cell at one step. Without a disturbance, splitting the initial set does more."""
+    return 4 * 8**level if level > 0 and np.any(loop.disturbance.upper > loop.disturbance.lower) else 0
+
+
+def paved(graph: Graph, sets: Zonotopes, line: Linearization, tiles: int) -> tuple[Linearization, int]:
+    """Improve ``line``, which holds on ``sets``, with about ``tiles`` for each cell. Also gives the work."""
+    floor = _NEGLIGIBLE * sets.support(line.jacobian) + 1e-9 * np.abs(line.centre) + TINY
+    wanted = np.flatnonzero((line.error > floor).any(axis=0) & np.isfinite(line.error).all(axis=0))
+    if not len(wanted):
+        return line, 0
+    values = graph.ninputs * graph.noutputs
+    tiles = min(tiles, max(8, _MOST_VALUES // values))
+    chunk = max(1, _MOST_VALUES // (tiles * max(values, sets.generators.shape[2] // 8)))
+    centre, jacobian, error, work = line.centre.copy(), line.jacobian.copy(), line.error.copy(), 0
+    for cells in np.array_split(wanted, -(-len(wanted) // chunk)):
+        paving = _Paving(graph, sets.select(cells), floor[:, cells].T)
+        slopes, low, high = paving.refined(tiles)
+        value, gap = middle(low, high)
+        cell, output = np.nonzero(gap < error[:, cells].T)  # never where a tile has no bounds
+        centre[output, cells[cell]], error[output, cells[cell]] = value[cell, output], gap[cell, output]
+        jacobian[cells[cell], output] = slopes[cell, output]
+        work += paving.work
+    blame = line.blame * (error / (line.error + TINY)).T[:, :, None]
+    return replace(line, centre=centre, jacobian=jacobian, error=error, blame=blame), work
+
+
+@dataclass(frozen=True)
+class _Tiles:
+    """Boxes ``middle ± half`` in a frame's coordinates, each with a line. Arrays are ``(cells, tiles, ...)``.
+
+    On a tile that is ``live``, ``|f(x) - value - slopes @ (x - centre - offset)| <= error``.
+    """
+
+    live: Mask
+    middle: Array
+    half: Array
+    offset: Array
+    value: Array
+    slopes: Array
+    error: Array
+    blame: Array
+
+    def joined(self, other: _Tiles) -> _Tiles:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _Tiles(*(np.concatenate(pair, axis=1) for pair in pairs))
+
+    def mean_slopes(self) -> Array:
+        volume = self.half.prod(axis=2) * self.live
+        return np.einsum("ct,ctoi->coi", volume / volume.sum(axis=1, keepdims=True), self.slopes)
+
+    def span(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The least of ``low`` and the greatest of ``high`` over the live tiles."""
+        live = self.live[..., None]
+        return low.min(axis=1, where=live, initial=np.inf), high.max(axis=1, where=live, initial=-np.inf)
+
+
+class _Paving:
+    """Each state of a cell is ``centre + frame @ z ± slack``, for a ``z`` in one of the cell's live tiles."""
+
+    def __init__(self, graph: Graph, sets: Zonotopes, floor: Array) -> None:
+        self._graph, self._sets, self._floor, self.work = graph, sets, floor, 0
+        scale = sets.radius.T[:, :, None] + TINY
+        self._frame, self._weights, residual = framed(sets.generators, scale, _axes(sets.generators / scale))
+        self._rounding = (2 * graph.ninputs + 8) * EPS
+        extent = np.abs(self._frame).sum(axis=2)
+        misplaced = self._rounding * (np.abs(sets.centre.T) + extent)  # the rounding of a tile's centre
+        self._slack = (residual + sets.dust.T) * (1 + 2 * EPS) + misplaced
+        self._extent = extent + self._slack
+
+    def refined(self, budget: int) -> tuple[Array, Array, Array]:
+        """Slopes, and bounds ``(cells, outputs)`` on ``f(x) - slopes @ (x - centre)``."""
+        shape = (len(self._frame), 1, self._graph.ninputs)
+        whole = self._tiles(np.ones(shape[:2], dtype=bool), np.zeros(shape), np.ones(shape))
+        merit = (whole.blame / (whole.error + self._floor[:, None])[..., None]).sum(axis=2)
+        bisections = max(budget.bit_length() - 4, 3)
+        tiles = self._tiles(*_bisected(whole.live, whole.middle, whole.half, merit, bisections))
+        rounds = min(_ROUNDS, budget // 8)
+        for _ in range(rounds):
+            if (finer := self._finer(tiles, budget // (4 * rounds))) is None:
+                break
+            tiles = finer
+        slopes = tiles.mean_slopes()
+        return slopes, *tiles.span(*outward(*self._deviations(tiles, slopes)[:2]))
+
+    def _finer(self, tiles: _Tiles, most: int) -> _Tiles | None:
+        """Quarter the tiles that set the error, at ``most`` so many of a cell. None if none needs it."""
+        centre, radius, tilt = self._deviations(tiles, tiles.mean_slopes())
+        low, high = (side[:, None] for side in tiles.span(centre, centre))
+        allowed = _CLOSE * (high - low) + self._floor[:, None]
+        excess = (np.maximum(centre - high, low - centre) + radius) / allowed * tiles.live[..., None]
+        worst = excess.max(axis=2)
+        count = min(int((worst > 1).sum(axis=1).max()), most)
+        if not count:
+            return None
+        chosen = np.arange(len(worst))[:, None], np.argsort(-worst, axis=1, kind="stable")[:, :count]
+        going, live = worst[chosen] > 1, tiles.live.copy()
+        live[chosen] &= ~going
+        share = (excess[chosen] > 0.5 * worst[chosen][..., None]) / allowed
+        merit = ((tilt[chosen] + tiles.blame[chosen]) * share[..., None]).sum(axis=2)
+        quarters = self._tiles(*_bisected(going, tiles.middle[chosen], tiles.half[chosen], merit, 2))
+        return replace(tiles, live=live).joined(quarters)
+
+    def _tiles(self, live: Mask, middle: Array, half: Array) -> _Tiles:
+        graph, sets, n = self._graph, self._sets, self._graph.ninputs
+        # On a tile nearest @ z >= nearest @ nearest, and on the zonotope nearest @ z <= support.
+        nearest = np.sign(middle) * np.maximum(np.abs(middle) - half, 0)
+        support = np.abs(nearest @ self._weights).sum(axis=2) + 1e-9 * np.abs(nearest).sum(axis=2)
+        live = live & ~((nearest * nearest).sum(axis=2) > support)
+        centre = sets.centre.T[:, None] + middle @ self._frame.mT
+        value, error = np.zeros((2, *live.shape, graph.noutputs))
+        slopes, blame = np.zeros((2, *live.shape, graph.noutputs, n))
+        places, chunk = np.argwhere(live), max(16, _MOST_VALUES // (graph.size * (2 * n + 6)))
+        for start in range(0, len(places), chunk):
+            these = tuple(places[start : start + chunk].T)
+            cell = these[0]
+            generators = (self._frame[cell] * half[these][:, None]).T
+            bounds = sets.lower[:, cell], sets.upper[:, cell]
+            line = linearize(graph, Domain(centre[these].T, generators, self._slack[cell].T, *bounds, n))
+            value[these], error[these] = line.centre.T, line.error.T
+            slopes[these], blame[these] = line.jacobian, line.blame
+        self.work += graph.cost * len(places) + _TILE_COST * live.size + _ROUND_COST
+        return _Tiles(live, middle, half, centre - sets.centre.T[:, None], value, slopes, error, blame)
+
+    def _deviations(self, tiles: _Tiles, slopes: Array) -> tuple[Array, Array, Array]:
+        """``f(x) - slopes @ (x - centre)`` on each tile, as a centre and a radius; and each side's share.
+
+        It is ``value - slopes @ offset + turn @ (x - centre - offset) ± error``, where ``turn`` is the tile's
+        slope less the common one.
+        """
+        turn = (tiles.slopes - slopes[:, None]).reshape(len(slopes), -1, self._graph.ninputs)
+        tilt = np.abs(turn @ self._frame).reshape(tiles.slopes.shape) * tiles.half[:, :, None]
+        loose = np.abs(turn) @ (self._slack + self._rounding * self._extent)[..., None]
+        radius = (tilt.sum(axis=3) + loose.reshape(tiles.error.shape) + tiles.error) * (1 + self._rounding)
+        size = np.abs(tiles.value) + (np.abs(slopes) @ self._extent[..., None]).mT
+        return tiles.value - tiles.offset @ slopes.mT, radius + self._rounding * size + TINY, tilt
+
+
+def _axes(generators: Array) -> Array:
+    """Principal directions of zonotopes that fill the unit cube, or the cube's if they give a smaller box."""
+    lengths = np.linalg.norm(generators, axis=1, keepdims=True) + TINY
+    directions = np.linalg.eigh((generators / lengths) @ generators.mT)[1]
+    volume = np.abs(directions.mT @ generators).sum(axis=2).prod(axis=1)
+    return np.where(volume[:, None, None] < 1, directions, np.eye(generators.shape[1]))
+
+
+def _bisected(live: Mask, middle: Array, half: Array, merit: Array, times: int) -> tuple[Mask, Array, Array]:
+    """Halve each tile so many times, along its sides of most merit. Halving is exact."""
+    for _ in range(times):
+        side = np.arange(merit.shape[2]) == merit.argmax(axis=2)[..., None]
+        half, merit = np.where(side, half / 2, half), np.where(side, merit / 2, merit)
+        middle = np.concatenate([middle - side * half, middle + side * half], axis=1)
+        live, half, merit = (np.concatenate([part, part], axis=1) for part in (live, half, merit))
+    return live, middle, half
