@@ -176,6 +176,6 @@ def _bisected(live: Mask, middle: Array, half: Array, merit: Array, times: int) 
     for _ in range(times):
         side = np.arange(merit.shape[2]) == merit.argmax(axis=2)[..., None]
         half, merit = np.where(side, half / 2, half), np.where(side, merit / 2, merit)
-        middle = np.concatenate([middle - side * half, middle + side * half], axis=1)
-        live, half, merit = (np.concatenate([part, part], axis=1) for part in (live, half, merit))
+        middle = np.hstack([middle - side * half, middle + side * half])
+        live, half, merit = np.hstack([live, live]), np.hstack([half, half]), np.hstack([merit, merit])
     return live, middle, half
