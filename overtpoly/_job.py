@@ -83,12 +83,15 @@ class Job:
             for _, future in pending:
                 future.cancel()
 
-    def expect(self, count: int, unit: str) -> None:
-        """Add ``count`` to the total of the progress bar. A new ``unit``, such as "cells", restarts it."""
+    def expect(self, count: int | None, unit: str) -> None:
+        """Add ``count`` to the total of the progress bar, or with None show no total.
+
+        A new ``unit``, such as "cells", restarts the bar.
+        """
         if not (_is_watched() if self._progress is None else self._progress):
             return
         if self._bar is not None and self._bar.unit == f" {unit}":
-            self._bar.total += count
+            self._bar.total = None if count is None else (self._bar.total or self._bar.n) + count
             return
         from tqdm import tqdm  # slow to import, and most jobs show no bar
 

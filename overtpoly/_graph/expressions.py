@@ -60,7 +60,7 @@ def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequ
             advice = "A Python `if`, min() or max() cannot compare symbols: write sympy.Min, Max or Abs"
         elif "for ^" in text or "expecting bool" in text:
             advice = "Write a power as x**2, not x^2"
-        elif "operand type" in text and "'list'" in text:
+        elif ("operand type" in text and "'list'" in text) or "multiply sequence" in text:
             advice = "It is given lists: for vector arithmetic, wrap them in sympy.Matrix or numpy.array"
         elif isinstance(error, IndexError) or "to unpack" in text:
             sizes = " and ".join(str(len(symbols)) for symbols in arguments)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from overtpoly._arrays import Array, Mask
 from overtpoly._checks import real_array
-from overtpoly._errors import InputError
+from overtpoly._errors import InputError, InputTypeError
 from overtpoly._regions.conditions import Condition, Quantities
 
 
@@ -28,6 +29,9 @@ class Region(ABC):
 
     def __contains__(self, point: ArrayLike) -> bool:
         return bool(np.all(self.contains(point)))
+
+    def __and__(self, other: object) -> NoReturn:
+        raise InputTypeError("& joins specifications, not regions: write Always(first) & Always(second).")
 
     @abstractmethod
     def _contains(self, points: Array) -> Mask:

@@ -149,7 +149,7 @@ class Search:
             for batch in batches
         )
 
-        self._job.expect(len(cells), "cells")
+        self._job.expect(None, "cells")
         outcomes: list[Outcome] = []
         for batch, outcome in zip(batches, self._job.map(inspect, tasks), strict=True):
             self._job.advance(len(batch))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Iterable, Mapping, Sequence, Set
-from contextlib import suppress
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
@@ -30,6 +28,7 @@ from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._regions.specifications import Specification
 from overtpoly._results.display import counted
+from overtpoly._system.snapshot import Snapshot
 
 MAX_SIGNALS = 200
 MAX_HORIZON = 100_000
@@ -39,11 +38,11 @@ MAX_RECORD = 20_000_000
 
 @dataclass(frozen=True)
 class Compilation:
-    """A compiled system, and the attributes that it was compiled from."""
+    """A compiled system, and what it was compiled from."""
 
     loop: ClosedLoop
     observation: list[sp.Expr]
-    attributes: list[tuple[Any, bytes]]
+    snapshot: Snapshot
 
     @cached_property
     def definition(self) -> dict[str, Any]:
@@ -60,27 +59,6 @@ class Compilation:
             "initial_set": [loop.initial_set.lower.tolist(), loop.initial_set.upper.tolist()],
             "disturbance": [loop.disturbance.lower.tolist(), loop.disturbance.upper.tolist()],
         }
-
-    def is_current(self, system: Any) -> bool:
-        now = _attributes(system)
-        pairs = zip(now, self.attributes, strict=False)
-        return len(now) == len(self.attributes) and all(a is b and x == y for (a, x), (b, y) in pairs)
-
-
-def _attributes(system: Any) -> list[tuple[Any, bytes]]:
-    """Each attribute of the system and its classes, with the contents of those that can change in place."""
-    found = []
-    for namespace in map(vars, (system, *type(system).__mro__[:-1])):
-        for name, value in list(namespace.items()):
-            if name != "_compilation" and not name.startswith("__"):
-                contents = b""
-                with suppress(Exception):  # what cannot be pickled is followed by its identity alone
-                    if isinstance(value, list | dict | tuple | np.ndarray | sp.MatrixBase) or is_dataclass(
-                        value
-                    ):
-                        contents = pickle.dumps(value)
-                found.append((value, contents))
-    return found
 
 
 def compile_system(system: Any, equation: Literal["derivative", "update"]) -> Compilation:
@@ -128,7 +106,7 @@ def compile_system(system: Any, equation: Literal["derivative", "update"]) -> Co
         tuple(plant),
         system.enclose,
     )
-    return Compilation(loop, observation, _attributes(system))
+    return Compilation(loop, observation, Snapshot(system))
 
 
 def _outlasts(system: Any, horizon: int) -> bool:
@@ -153,7 +131,10 @@ def _labels(system: Any, attribute: str, stem: str) -> tuple[str, ...]:
     value, where = _required(system, attribute), f"{type(system).__name__}.{attribute}"
     if isinstance(value, Integral):
         return tuple(f"{stem}[{i}]" for i in range(whole_number(value, where, least=1, most=MAX_SIGNALS)))
-    labels = (value,) if isinstance(value, str) else value
+    labels = [value] if isinstance(value, str | sp.Symbol) else value
+    labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
+    if isinstance(labels, list | tuple):
+        labels = [label.name if isinstance(label, sp.Symbol) else label for label in labels]
     if not (isinstance(labels, Sequence) and all(isinstance(label, str) and label for label in labels)):
         raise InputTypeError(
             f"{where} must be a sequence of names, such as ('angle', 'rate'), not {value!r}."

@@ -288,7 +288,7 @@ class NeuralFeedbackSystem:
 
     def _compiled(self) -> Compilation:
         # A proof must be about the system as it stands, so any change to an attribute compiles it again.
-        if self._compilation is None or not self._compilation.is_current(self):
+        if self._compilation is None or not self._compilation.snapshot.matches(self):
             # Written through vars(), for a subclass that is a frozen dataclass or never calls __init__.
             if getattr(self, "controller", None) is None:
                 vars(self)["controller"] = self.default_controller()

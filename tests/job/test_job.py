@@ -83,6 +83,13 @@ def test_the_bar_is_for_terminals_unless_forced(monkeypatch, terminal, progress,
     assert not progress or "5/5" in stream.getvalue()
 
 
+def test_open_ended_work_never_looks_finished(capsys):
+    tube = op.systems.Tora().reach(op.Adaptive(1e-6, max_cells=300), progress=True)
+    shown = capsys.readouterr().err
+    assert f"{tube.statistics.cells} cells" in shown
+    assert "%" not in shown
+
+
 @pytest.mark.parametrize("options", [{"executor": 4}, {"executor": ThreadPoolExecutor}, {"progress": "yes"}])
 def test_bad_options_are_named(options):
     with pytest.raises(op.OvertPolyError, match=next(iter(options))):

@@ -1,6 +1,7 @@
 import dataclasses
 import math
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -93,6 +94,47 @@ def test_a_change_to_the_class_or_in_place_is_not_missed():
     assert growing.simulate([1, 0]).states[0, 1] == pytest.approx(2)
     Growing.offset = 10.0
     assert growing.simulate([1, 0]).states[0, 1] == pytest.approx(3)
+
+
+DRIFT = 0.0
+
+
+def drift():
+    return DRIFT
+
+
+def test_a_change_to_an_object_a_global_or_a_closure_is_not_missed(monkeypatch):
+    enclosing = 0.0
+
+    class Drifting(Spring):
+        parameters = SimpleNamespace(rate=0.0)
+
+        def derivative(self, x, u):
+            return [self.parameters.rate + drift() + enclosing for _ in x]
+
+    drifting = Drifting(NETWORK, horizon=1, dt=1.0)
+    assert drifting.loop is drifting.loop
+    drifting.parameters.rate = 1.0
+    assert drifting.simulate([0, 0]).states[0, 1] == 1
+    monkeypatch.setitem(globals(), "DRIFT", 2.0)
+    assert drifting.simulate([0, 0]).states[0, 1] == 3
+    enclosing = 4.0
+    assert drifting.simulate([0, 0]).states[0, 1] == 7
+
+
+@pytest.mark.parametrize("states", [np.array(["p", "q"]), sp.symbols("p q")])
+def test_states_may_be_named_by_an_array_or_by_symbols(states):
+    assert Spring(NETWORK, states=states).loop.state_labels == ("p", "q")
+
+
+def test_scaling_the_list_of_states_says_to_use_an_array():
+    with pytest.raises(op.OvertPolyError, match="It is given lists"):
+        system(lambda x, u: 0.5 * x, [0], [1])
+
+
+def test_joining_regions_says_to_join_specifications():
+    with pytest.raises(op.OvertPolyError, match=r"Always\(first\) &"):
+        op.Box([0], [1]) & op.Box([0], [2])
 
 
 def test_a_shortened_horizon_has_bounds_but_no_verdict():
