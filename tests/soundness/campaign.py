@@ -9,6 +9,8 @@ from collections import Counter
 import numpy as np
 
 import overtpoly as op
+from overtpoly._relaxation.paving import tiles_at
+from overtpoly._relaxation.sweep import sweep
 from tests.soundness.generator import generate, requirement, strategies
 
 
@@ -43,6 +45,7 @@ def check(seed):
         seen.update(["tubes", str(report.verdict)])
         seen["solves"] += report.reach.statistics.solves
     assert not {"verified", "falsified"} <= verdicts
+    seen["paved"] += _check_paving(system.loop, 1 + seed % 3, paths[:, :: case.density], allowance)
     return seen
 
 
@@ -54,6 +57,16 @@ def _check_tube(case, tube, paths, allowance, way):
         periods = paths[:, 1:].reshape(case.n, case.horizon, -1)
         assert np.all(tube.between_lower <= periods.min(axis=2) + allowance), way
         assert np.all(tube.between_upper >= periods.max(axis=2) - allowance), way
+
+
+def _check_paving(loop, level, states, allowance):
+    """Budgets as small as those above seldom get as far as paving. Says whether there was any."""
+    if not tiles_at(loop, level):
+        return False
+    record = sweep(loop, loop.initial_set.lower[:, None], loop.initial_set.upper[:, None], level=level)
+    assert np.all(record.lower[: loop.nstates] <= states + allowance)
+    assert np.all(record.upper[: loop.nstates] >= states - allowance)
+    return record.paving > 0
 
 
 def _check_counterexample(case, run, margin, allowance):
