@@ -26,7 +26,7 @@ class Decision(Goal):
     narrows = True
 
     def __init__(self, falsifier: Falsifier, budget: Budget) -> None:
-        self._falsifier, self._budget, self._next_descent = falsifier, budget, 3e7
+        self._falsifier, self._budget, self._next_descent = falsifier, budget, 1e7
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # workers only judge cells

@@ -12,13 +12,14 @@ from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._loop.simulation import Runs, quantities, simulate
 from overtpoly._regions.monitor import Clause
 from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.record import Objectives
+from overtpoly._relaxation.record import Objectives, Record
 from overtpoly._relaxation.sweep import sweep
 from overtpoly._verification.claims import Claim, margins
 from overtpoly._verification.evidence import fails_robustly
 
 _DENSITY = 16
 _BEST = 8  # runs kept for descent
+_AIMED_STEPS, _MOST_AIMS = 6, 128
 _MOST_FAILED_REPLAYS = 6
 _STRIDES = np.array([1.0, 0.4, 0.1, 0.02])
 
@@ -78,7 +79,7 @@ class Falsifier:
     def descend(self, budget: Budget, iterations: int) -> None:
         """Frank-Wolfe steps: move the closest runs toward the corners that their gradients point to."""
         loop, box = self._loop, self._loop.initial_set
-        for _ in range(iterations):
+        for iteration in range(iterations):
             before, start, disturbances = self.closest, self._starts, self._disturbances
             if self.counterexample or budget.expired or not np.isfinite(before):
                 return
@@ -93,8 +94,26 @@ class Falsifier:
                     [disturbances + stride * (pushes - disturbances) for stride in _STRIDES], axis=1
                 ),
             )
+            if not iteration:
+                self._aim_at_every_face(record)
             if self.closest > before - 0.01 * abs(before):
                 return
+
+    def _aim_at_every_face(self, record: Record) -> None:
+        """The closest runs may all near one face of a region, while it is another that can be crossed."""
+        loop, box = self._loop, self._loop.initial_set
+        aims = [
+            (step, row, sign)
+            for clause in loop._monitor.clauses
+            for step in sorted(set(np.linspace(clause.last, clause.first, _AIMED_STEPS, dtype=int)))
+            for row in clause.rows
+            for sign in (-1, 1)
+        ]
+        if aims:
+            stride = (len(aims) // _MOST_AIMS + 1) | 1  # odd, so that both signs are kept
+            step, row, sign = np.array(aims[::stride]).T
+            gradient = record.sensitivity(Objectives(np.zeros_like(step), step, row, sign))
+            self.attempt(*gradient.corners(box.lower[:, None], box.upper[:, None], loop.disturbance))
 
 
 def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexample | None:

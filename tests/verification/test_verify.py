@@ -4,6 +4,8 @@ import shapely
 import sympy as sp
 
 import overtpoly as op
+from overtpoly._loop.simulation import samples_of
+from overtpoly._relaxation.budget import Budget
 from overtpoly._verification.falsify import Falsifier
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 
@@ -272,3 +274,21 @@ def test_bounds_alone_do_not_prove_a_goal_that_is_missed(monkeypatch):
         assert loop.verify(max_cells=20).verdict == loop.verify(op.Concrete()).verdict == "unknown"
         loop.integration = "continuous"
         assert loop.verify().verdict == "unknown"
+
+
+def test_descent_tries_the_faces_that_the_closest_runs_do_not_near():
+    # Runs keep 0.01 from the face of x. Only a disturbance that changes sign at every step takes y past 30.
+    loop = system(
+        lambda x, u: [x[0], -x[1]],
+        [0, 0],
+        [1e-3, 0],
+        equation="update",
+        horizon=31,
+        disturbance=op.Box([0, -1], [0, 1]),
+        specification=op.Always(op.Box([-1, -np.inf], [0.011, 30])),
+    ).loop
+    falsifier = Falsifier(loop)
+    falsifier.consider(samples_of(loop))
+    assert falsifier.counterexample is None
+    falsifier.descend(Budget(0), iterations=1)
+    assert falsifier.counterexample.run.states[1, 0, -1] == 31
