@@ -2,53 +2,87 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 from collections.abc import Iterator
 from contextlib import suppress
-from types import CodeType, FunctionType
+from functools import cached_property
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-import sympy as sp
+_WRAPPERS = {staticmethod: "__func__", classmethod: "__func__", property: "fget", cached_property: "func"}
 
 
 class Snapshot:
     """The attributes of a system and its classes, and the variables that its methods read."""
 
     def __init__(self, system: Any) -> None:
-        self._values = list(_values(system))
-        self._contents = list(map(_contents, self._values))
+        written = io.BytesIO()
+        walk = _Walk(written, system)
+        while walk.pending:
+            value = walk.pending.pop()
+            try:
+                walk.dump(value)
+            except Exception:  # what cannot be pickled is known by its identity and its attributes
+                walk.dump(walk.identify(value, _attributes(value)))
+        self._contents = written.getvalue()
+        self._alive = walk.identified  # so that no other object can take one's identity
 
     def matches(self, system: Any) -> bool:
-        now = Snapshot(system)
-        return now._contents == self._contents and all(
-            a is b for a, b in zip(now._values, self._values, strict=True)
-        )
+        return Snapshot(system)._contents == self._contents
 
 
-def _values(system: Any) -> Iterator[Any]:
-    followed: set[FunctionType] = set()
-    for namespace in map(vars, (system, *type(system).__mro__[:-1])):
-        for name, value in list(namespace.items()):
-            if name != "_compilation" and not name.startswith("__"):
-                yield value
-                if isinstance(value, FunctionType) and not _is_ours(value):
-                    yield from _variables(value, followed)
+class _Walk(pickle.Pickler):
+    """Writes data by value, and code and systems by identity. It goes on into the user's own code."""
+
+    def __init__(self, file: io.BytesIO, system: Any) -> None:
+        super().__init__(file)
+        classes = type(system).__mro__[:-1]
+        self._base = next(cls for cls in reversed(classes) if _package(cls) == "overtpoly")
+        self.pending = [value for owner in (system, *classes) for value in _attributes(owner)]
+        self.identified: dict[int, Any] = {id(owner): owner for owner in (system, *classes)}
+        methods = [value for value in self.pending if isinstance(value, FunctionType)]
+        self._packages = set(map(_package, (*classes, *methods))) - {"overtpoly"}
+
+    def identify(self, value: Any, parts: Iterator[Any] | None = None) -> int:
+        if id(value) not in self.identified:
+            self.identified[id(value)] = value
+            self.pending += parts or ()
+        return id(value)
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, FunctionType | type):
+            parts = _attributes(value) if isinstance(value, type) else _variables(value)
+            return self.identify(value, parts if _package(value) in self._packages else None)
+        if type(value) in _WRAPPERS:
+            self.pending.append(getattr(value, _WRAPPERS[type(value)]))
+        elif isinstance(value, MethodType):
+            self.pending.append(value.__func__)
+            return None
+        elif isinstance(value, self._base):
+            return self.identify(value, _attributes(value))
+        elif not (isinstance(value, ModuleType) or _package(type(value)) == "overtpoly"):
+            return None
+        return self.identify(value)
 
 
-def _variables(function: FunctionType, followed: set[FunctionType]) -> Iterator[Any]:
-    """The globals and enclosing variables of a function, and of those in its module that it calls."""
-    if function in followed:
-        return
-    followed.add(function)
-    scope = function.__globals__
-    values = [scope[name] for name in _names(function.__code__) if name in scope]
+def _attributes(owner: Any) -> Iterator[Any]:
+    for name, value in list(getattr(owner, "__dict__", {}).items()):
+        if name != "_compilation" and (name == "__call__" or not name.startswith(("__", "_abc_"))):
+            yield value
+
+
+def _variables(function: FunctionType) -> Iterator[Any]:
+    """What a function may read: its defaults, its closure, its globals, and those of the modules it names."""
+    names, scope = list(_names(function.__code__)), function.__globals__
+    values = [function.__defaults__, *(scope[name] for name in names if name in scope)]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not assigned yet
             values.append(cell.cell_contents)
     for value in values:
         yield value
-        if isinstance(value, FunctionType) and value.__globals__ is scope:
-            yield from _variables(value, followed)
+        if isinstance(value, ModuleType):
+            yield from (vars(value)[name] for name in names if name in vars(value))
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -58,13 +92,5 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _contents(value: Any) -> bytes:
-    """What a value holds, if that can change in place. One that cannot be pickled has only its identity."""
-    if not (callable(value) or isinstance(value, sp.Basic) or _is_ours(type(value))):
-        with suppress(Exception):
-            return pickle.dumps(value)
-    return b""
-
-
-def _is_ours(definition: Any) -> bool:
-    return str(definition.__module__).startswith("overtpoly.")
+def _package(definition: Any) -> str:
+    return str(getattr(definition, "__module__", "")).partition(".")[0]

@@ -1,7 +1,9 @@
 import dataclasses
 import math
 import pickle
-from types import SimpleNamespace
+import sys
+import threading
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -103,23 +105,52 @@ def drift():
     return DRIFT
 
 
-def test_a_change_to_an_object_a_global_or_a_closure_is_not_missed(monkeypatch):
-    enclosing = 0.0
+class Constants:
+    rate = 0.0
+
+
+class Gain:
+    rate = 0.0
+
+    def __call__(self):
+        return self.rate
+
+
+def test_a_change_to_anything_that_the_plant_reads_is_not_missed(monkeypatch):
+    enclosing, module = 0.0, ModuleType("settings")
+    module.rate = 0.0
 
     class Drifting(Spring):
-        parameters = SimpleNamespace(rate=0.0)
+        parameters = SimpleNamespace(rate=0.0, shape=lambda x: x)
+        locked = SimpleNamespace(rate=0.0, lock=threading.Lock())
+        gain = Gain()
+
+        @property
+        def drifting(self):
+            return drift()
+
+        @staticmethod
+        def constant():
+            return Constants.rate
 
         def derivative(self, x, u):
-            return [self.parameters.rate + drift() + enclosing for _ in x]
+            rate = self.parameters.rate + self.locked.rate + self.gain() + self.drifting + self.constant()
+            return [rate + module.rate + enclosing for _ in x]
 
     drifting = Drifting(NETWORK, horizon=1, dt=1.0)
-    assert drifting.loop is drifting.loop
-    drifting.parameters.rate = 1.0
-    assert drifting.simulate([0, 0]).states[0, 1] == 1
-    monkeypatch.setitem(globals(), "DRIFT", 2.0)
-    assert drifting.simulate([0, 0]).states[0, 1] == 3
+    owners = [drifting.parameters, drifting.locked, drifting.gain, Constants, module]
+    for total, (owner, name) in enumerate([*((o, "rate") for o in owners), (sys.modules[__name__], "DRIFT")]):
+        assert drifting.loop is drifting.loop
+        monkeypatch.setattr(owner, name, 1.0)
+        assert drifting.simulate([0, 0]).states[0, 1] == total + 1
     enclosing = 4.0
-    assert drifting.simulate([0, 0]).states[0, 1] == 7
+    assert drifting.simulate([0, 0]).states[0, 1] == 10
+
+
+def test_attributes_that_lead_back_to_the_system_do_not_compile_it_again():
+    spring = Spring(NETWORK, specification=op.Always(op.Box([-9, -9], [9, 9])))
+    spring.helpers = [SimpleNamespace(owner=spring), spring.simulate, Spring(NETWORK)]
+    assert spring.loop is spring.loop
 
 
 @pytest.mark.parametrize("states", [np.array(["p", "q"]), sp.symbols("p q")])
