@@ -190,8 +190,12 @@ class Search:
         """If even one run cannot be followed far enough, no splitting will bound them all. Paving may."""
         self._probed = True
         loop, start, last = self.loop, self._worst_start, self.goal.last_step(self.loop)
-        for level in range(HIGHEST_LEVEL + 1) if tiles_at(loop, 1) else [1]:
+        paving = tiles_at(loop, 1) > 0
+        if paving and self.cells + 2 > (self.budget.max_cells or MAX_CELLS):
+            return
+        for level in range(HIGHEST_LEVEL + 1) if paving else [1]:
             record = sweep(loop, start, start, level=level, scale=self._scale, deadline=self.budget.deadline)
+            self._work += record.paving
             if record.late or np.all(record.shapes[: last + 1, 0, :, -1] <= HOPELESS * self._scale):
                 if record.paving:
                     self._state = self._state.raised(level, record.paving)
@@ -203,7 +207,7 @@ class Search:
 
 
 def _batch_size(loop: ClosedLoop, controller: Graph) -> int:
-    """As many cells as keep a tape near the cache, and all the arrays of a batch within about 200 MB."""
+    """As many cells as keep a tape near the cache, and all the arrays of a batch within about 400 MB."""
     n, quantities = loop.nstates, loop._monitor.graph.noutputs
     tape = (controller.size + loop._plant.size) * (2 * n + 6)
     record = (loop.horizon + 1) * quantities * (3 * n + 12)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from benchmarks import harness, parallel, scaling, sharpness, speed
+from benchmarks import disturbance, harness, parallel, scaling, sharpness, speed
 from benchmarks.arch_comp import command
 
 
@@ -79,6 +79,13 @@ def test_scaling(rows, tmp_path):
     assert [row["width"] for row in found[2:4]] == ["25", "50"]
     assert [row["states"] for row in found[4:]] == ["2", "4", "2", "2"]
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_disturbance(rows):
+    disturbance.main(["pendulum", "--cells", "4"])
+    (row,) = rows()
+    assert int(row["cells"]) <= 4
+    assert 0 < float(row["gap"]) < 1
 
 
 def test_parallel(rows):
