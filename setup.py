@@ -16,7 +16,7 @@ setup(
         "onnx>=1.19",  # earlier ones decode bfloat16 weights as integers
         "shapely>=2.0.6",
         "matplotlib>=3.9",
-        "contourpy>=1.2",  # Matplotlib's own, used directly
+        "contourpy>=1.2.1",  # Matplotlib's own, used directly
         "tqdm>=4.66",
     ],
     extras_require={

@@ -218,7 +218,7 @@ def test_ctrl_c_keeps_the_sound_part(tmp_path, options):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         for bar in process.stderr:
-            if re.search(r"\| ([2-9]|\d\d+)/", bar):
+            if re.search(r"\| ([2-9]|\d\d+)/|\d\d cells \[", bar):
                 break
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         output, errors = process.communicate(timeout=60)
