@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from overtpoly._arrays import Array
+from overtpoly._errors import InputTypeError
 from overtpoly._graph.graph import Affine, Graph
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import Monitor
@@ -37,15 +38,6 @@ class ClosedLoop:
     """Where runs start."""
     disturbance: Box
     """Where the disturbance lies; the origin alone for a system without one."""
-    _controller: Graph  # x -> u, the observation included
-    _plant: Graph  # (x, u) -> the derivative, or the update of a map
-    _monitor: Monitor
-    _symbols: tuple[Any, ...]  # SymPy symbols of (x, u)
-    _expressions: tuple[Any, ...]  # _plant in SymPy, for work that is done once before the step loop
-    _enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpacked, (self._packed,)
 
     def __repr__(self) -> str:
         return f"<ClosedLoop: nstates={self.nstates}, ninputs={self.ninputs}, horizon={self.horizon}>"
@@ -65,25 +57,40 @@ class ClosedLoop:
         """The sampling instants, ``(horizon + 1,)``."""
         return self.dt * np.arange(self.horizon + 1.0)
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CompiledLoop(ClosedLoop):
+    """The loop with its graphs. Every loop is one, but only the other packages may rely on these members."""
+
+    controller: Graph  # x -> u, the observation included
+    plant: Graph  # (x, u) -> the derivative, or the update of a map
+    monitor: Monitor
+    symbols: tuple[Any, ...]  # SymPy symbols of (x, u)
+    expressions: tuple[Any, ...]  # plant in SymPy, for work that is done once before the step loop
+    enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpacked, (self._packed,)
+
     @property
-    def _gain(self) -> float:
-        """In discrete time the next state is ``_step(x, u) + _gain * w``."""
+    def gain(self) -> float:
+        """In discrete time the next state is ``step(x, u) + gain * w``."""
         return 1.0 if self.integration == "map" else self.dt
 
     @cached_property
     def _packed(self) -> bytes:
-        return pickle.dumps([getattr(self, f.name) for f in fields(self) if f.name != "_enclose"])
+        return pickle.dumps([getattr(self, f.name) for f in fields(self) if f.name != "enclose"])
 
     @cached_property
-    def _features(self) -> Graph:
+    def features(self) -> Graph:
         """``x`` to the monitor's quantities other than the states."""
-        graph = self._monitor.graph
+        graph = self.monitor.graph
         return Graph(graph.ninputs, graph.nodes, graph.outputs[self.nstates :])
 
     @cached_property
-    def _step(self) -> Graph:
-        """``(x, u)`` to the next state without the disturbance. Its tape starts with that of ``_plant``."""
-        plant, n = self._plant, self.nstates
+    def step(self) -> Graph:
+        """``(x, u)`` to the next state without the disturbance. Its tape starts with that of ``plant``."""
+        plant, n = self.plant, self.nstates
         if self.integration == "map":
             return plant
         sources, position = np.unique(np.concatenate([np.arange(n), plant.outputs]), return_inverse=True)
@@ -94,7 +101,14 @@ class ClosedLoop:
         return Graph(plant.ninputs, (*plant.nodes, euler), np.arange(plant.size, plant.size + n))
 
 
+def compiled(loop: ClosedLoop) -> CompiledLoop:
+    """A loop that has come through the public interface, with its graphs in view."""
+    if not isinstance(loop, CompiledLoop):
+        raise InputTypeError(f"loop must be the loop of a system, as in system.loop, not {loop!r:.80}.")
+    return loop
+
+
 @lru_cache(maxsize=4)
-def _unpacked(packed: bytes) -> ClosedLoop:
+def _unpacked(packed: bytes) -> CompiledLoop:
     """A worker is sent the loop with every task. Getting the same object keeps what it derived from it."""
-    return ClosedLoop(*pickle.loads(packed))
+    return CompiledLoop(*pickle.loads(packed))

@@ -11,11 +11,11 @@ import numpy as np
 
 from overtpoly._arrays import Array, Indices
 from overtpoly._graph.intervals import domain_fault
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.integration import integrate
 
 _MOST_CORNERS = 64
-_SAMPLES: WeakKeyDictionary[ClosedLoop, Runs] = WeakKeyDictionary()
+_SAMPLES: WeakKeyDictionary[CompiledLoop, Runs] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Runs:
         return Runs(self.path[:, runs], self.inputs[:, runs], self.disturbances[:, runs], self.density)
 
 
-def simulate(loop: ClosedLoop, start: Array, disturbances: Array, density: int = 1) -> Runs:
+def simulate(loop: CompiledLoop, start: Array, disturbances: Array, density: int = 1) -> Runs:
     """Run from ``start``, ``(n, runs)``, for as many steps as ``disturbances``, ``(n, runs, steps)``, has."""
     steps, continuous = disturbances.shape[2], loop.integration == "continuous"
     density = density if continuous else 1
@@ -45,25 +45,25 @@ def simulate(loop: ClosedLoop, start: Array, disturbances: Array, density: int =
     path[0] = x = start
     with np.errstate(all="ignore"):
         for t in range(steps):
-            inputs[t] = u = loop._controller.evaluate(x)
+            inputs[t] = u = loop.controller.evaluate(x)
             period = path[t * density + 1 : (t + 1) * density + 1]
             if continuous:
                 period[...] = integrate(partial(_rate, loop, u, disturbances[:, :, t]), x, loop.dt, density)
             else:
-                period[0] = loop._step.evaluate(np.concatenate([x, u])) + loop._gain * disturbances[:, :, t]
+                period[0] = loop.step.evaluate(np.concatenate([x, u])) + loop.gain * disturbances[:, :, t]
             x = period[-1]
             x[:, ~np.isfinite(x).all(axis=0)] = np.nan
     return Runs(path.transpose(1, 2, 0), inputs.transpose(1, 2, 0), disturbances, density)
 
 
-def samples_of(loop: ClosedLoop) -> Runs:
+def samples_of(loop: CompiledLoop) -> Runs:
     """The few runs that every analysis of a loop starts from. They are simulated once."""
     if (runs := _SAMPLES.get(loop)) is None:
         runs = _SAMPLES[loop] = sample(loop, 24)
     return runs
 
 
-def sample(loop: ClosedLoop, count: int) -> Runs:
+def sample(loop: CompiledLoop, count: int) -> Runs:
     """Runs from the centre, then ``count`` random states, then corners; under extreme disturbances."""
     random, box, noise = np.random.default_rng(0), loop.initial_set, loop.disturbance
     n, wide = loop.nstates, box.upper > box.lower
@@ -85,26 +85,26 @@ def sample(loop: ClosedLoop, count: int) -> Runs:
     return simulate(loop, start, disturbances, density=8)
 
 
-def quantities(loop: ClosedLoop, states: Array) -> Array:
+def quantities(loop: CompiledLoop, states: Array) -> Array:
     """The monitor's quantities ``(quantities, ...)`` of states ``(n, ...)``."""
-    if not loop._features.noutputs:
+    if not loop.features.noutputs:
         return states
-    values = loop._monitor.graph.evaluate(states.reshape(loop.nstates, -1))
+    values = loop.monitor.graph.evaluate(states.reshape(loop.nstates, -1))
     return values.reshape(len(values), *states.shape[1:])
 
 
-def find_fault(loop: ClosedLoop, runs: Runs, steps: int) -> str | None:
+def find_fault(loop: CompiledLoop, runs: Runs, steps: int) -> str | None:
     """Say where real runs take a function out of its domain, within the first ``steps``.
 
     The runs start in one box, so if two of them pass a pole on either side at one step, another hits it.
     """
-    if not (loop._controller.restricted or loop._plant.restricted):
+    if not (loop.controller.restricted or loop.plant.restricted):
         return None
     for t in range(steps):
         x = runs.path[:, :, t * runs.density : (t + 1) * runs.density]
         u = np.repeat(runs.inputs[:, :, t, None], runs.density, axis=2)
-        both = np.concatenate([x, u]).reshape(loop._plant.ninputs, -1)
-        for graph, values in ((loop._controller, x[:, :, 0]), (loop._plant, both)):
+        both = np.concatenate([x, u]).reshape(loop.plant.ninputs, -1)
+        for graph, values in ((loop.controller, x[:, :, 0]), (loop.plant, both)):
             if graph.restricted:
                 tape = graph.trace(values)
                 if message := domain_fault(graph, np.fmin.reduce(tape, axis=1), np.fmax.reduce(tape, axis=1)):
@@ -112,5 +112,5 @@ def find_fault(loop: ClosedLoop, runs: Runs, steps: int) -> str | None:
     return None
 
 
-def _rate(loop: ClosedLoop, u: Array, w: Array, x: Array) -> Array:
-    return loop._plant.evaluate(np.concatenate([x, u])) + w
+def _rate(loop: CompiledLoop, u: Array, w: Array, x: Array) -> Array:
+    return loop.plant.evaluate(np.concatenate([x, u])) + w

@@ -8,7 +8,7 @@ import numpy as np
 
 from overtpoly._checks import whole_number
 from overtpoly._errors import InputTypeError, LabelError
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,7 @@ class DependencyGraph:
     Parameters
     ----------
     system
-        A :class:`NeuralFeedbackSystem` in discrete time, or its :class:`ClosedLoop`.
+        A :class:`NeuralFeedbackSystem` in discrete time, or its :class:`CompiledLoop`.
     steps
         How many steps to unroll, at most 1,000.
     """
@@ -39,7 +39,7 @@ class DependencyGraph:
 
     def __init__(self, system: Any, steps: int = 1) -> None:
         loop = getattr(system, "loop", system)
-        if not isinstance(loop, ClosedLoop) or loop.integration == "continuous":
+        if not isinstance(loop, CompiledLoop) or loop.integration == "continuous":
             raise InputTypeError(
                 f"system must be a NeuralFeedbackSystem in discrete time, not {system!r:.80}."
             )
@@ -48,7 +48,7 @@ class DependencyGraph:
         labels = (*self._states, *self._inputs)
         links = [
             (labels[source], target, delay)
-            for graph, targets, delay in ((loop._controller, self._inputs, 0), (loop._step, self._states, 1))
+            for graph, targets, delay in ((loop.controller, self._inputs, 0), (loop.step, self._states, 1))
             for target, output in zip(targets, graph.outputs, strict=True)
             for source in np.flatnonzero(graph.needs(np.array([output]))[: graph.ninputs])
         ]

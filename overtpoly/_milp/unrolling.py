@@ -11,7 +11,7 @@ from overtpoly._errors import DomainError
 from overtpoly._graph.graph import Affine
 from overtpoly._graph.intervals import bound_affine
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.linear import Linear, replaced
 from overtpoly._milp.model import Model
@@ -27,7 +27,7 @@ class Formulation:
     """What all the models of one analysis share."""
 
     def __init__(
-        self, loop: ClosedLoop, encoder: Encoder, segments: int, deadline: float | None = None
+        self, loop: CompiledLoop, encoder: Encoder, segments: int, deadline: float | None = None
     ) -> None:
         self.loop, self.encoder, self.segments, self.deadline = loop, encoder, segments, deadline
         self.updates = Updates(loop, whole=encoder.abstraction == "whole")
@@ -78,12 +78,10 @@ class Unrolling:
         if self.disturbances:
             # Variables of their own keep the rows of this step short, and hold the states to their bounds.
             x = Values(self.model._named(x.expressions, x.lower, x.upper), x.lower, x.upper)
-        known = bound_preactivations(loop._controller, x.lower, x.upper, encoder.bounds, encoder.cells)
+        known = bound_preactivations(loop.controller, x.lower, x.upper, encoder.bounds, encoder.cells)
         if controller is not None:
             known = np.fmax(known[0], controller[0]), np.fmin(known[1], controller[1])
-        u = Tape(self._terms, loop._controller, x, known, self._optimise).encode(
-            budget=encoder.smooth_neurons
-        )
+        u = Tape(self._terms, loop.controller, x, known, self._optimise).encode(budget=encoder.smooth_neurons)
         rates = self._plant(joined(x, u.within(*u.expressions.bounds())), plant)
         self.model._begin_layer()
         w = self.model.variables(loop.disturbance.lower, loop.disturbance.upper)
@@ -96,7 +94,7 @@ class Unrolling:
     @np.errstate(all="ignore")
     def quantities(self) -> Values:
         """The current states, followed by the monitor's other quantities if those are known to be defined."""
-        graph = self.formulation.loop._monitor.graph
+        graph = self.formulation.loop.monitor.graph
         try:
             return Tape(self._terms, graph, self.states, None, self._optimise).encode()
         except (DomainError, OverflowError):
@@ -106,7 +104,7 @@ class Unrolling:
             return self.states
 
     def _plant(self, point: Values, known: Bounds | None) -> Values:
-        formulation, graph = self.formulation, self.formulation.loop._plant
+        formulation, graph = self.formulation, self.formulation.loop.plant
         if known is not None:
             point = point.within(known[0][: graph.ninputs], known[1][: graph.ninputs])
         updates = formulation.updates.enclose(
@@ -140,8 +138,8 @@ class Unrolling:
         return -ends[0], ends[1]
 
 
-def _step(loop: ClosedLoop) -> Affine:
+def _step(loop: CompiledLoop) -> Affine:
     """The next state, from the stacked states, values of the plant and disturbances."""
     identity = np.eye(loop.nstates)
-    weight = np.hstack([(loop.integration != "map") * identity, loop._gain * identity, loop._gain * identity])
+    weight = np.hstack([(loop.integration != "map") * identity, loop.gain * identity, loop.gain * identity])
     return Affine(0, np.arange(weight.shape[1]), weight, np.zeros(loop.nstates))

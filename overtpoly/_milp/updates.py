@@ -14,7 +14,7 @@ from overtpoly._enclosures.bound import compile_bound
 from overtpoly._enclosures.bounding_set import BoundingSet
 from overtpoly._enclosures.grid import Grid
 from overtpoly._errors import InputError, InputTypeError
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 
 SAMPLES = 64
 """The number of points at which a user's enclosure is compared with the function."""
@@ -32,11 +32,11 @@ class Update:
 class Updates:
     """Finds the components of a plant that get one enclosure each. SymPy is used only at construction."""
 
-    def __init__(self, loop: ClosedLoop, *, whole: bool) -> None:
+    def __init__(self, loop: CompiledLoop, *, whole: bool) -> None:
         self._loop = loop
         self._labels = (*loop.state_labels, *loop.input_labels)
         self._compiled: dict[int, tuple[Any, Indices, Array]] = {}
-        for component, expression in enumerate(loop._expressions if whole else ()):
+        for component, expression in enumerate(loop.expressions if whole else ()):
             self._compile(component, sp.sympify(expression))
 
     def enclose(
@@ -47,7 +47,7 @@ class Updates:
         for component, (bound, axes, weights) in self._compiled.items():
             if component in updates:
                 continue
-            names = [self._loop._symbols[axis].name for axis in axes]
+            names = [self._loop.symbols[axis].name for axis in axes]
             try:
                 enclosure = bound.enclose(_grid(names, lower[axes], upper[axes]), segments, products, limits)
             except InputError:  # too large a grid, or a domain that only the terms' tighter bounds respect
@@ -61,7 +61,7 @@ class Updates:
     def from_user(self, lower: Array, upper: Array) -> dict[int, Update]:
         """What the system's ``enclose`` gives, once it has passed some checks."""
         loop = self._loop
-        given = None if loop._enclose is None else loop._enclose(_grid(self._labels, lower, upper))
+        given = None if loop.enclose is None else loop.enclose(_grid(self._labels, lower, upper))
         if given is None:
             return {}
         if isinstance(given, Mapping):
@@ -79,7 +79,7 @@ class Updates:
         return {i: self._checked(i, item, lower, upper) for i, item in enumerate(given) if item is not None}
 
     def _compile(self, component: int, expression: sp.Expr) -> None:
-        symbols, n = self._loop._symbols, self._loop.nstates
+        symbols, n = self._loop.symbols, self._loop.nstates
         names = [symbol.name for symbol in symbols]
         weights, rest, curved = np.zeros(len(symbols)), [], False
         for term in sp.Add.make_args(expression):
@@ -112,7 +112,7 @@ class Updates:
         shares = np.random.default_rng(0).random((len(lower), SAMPLES))
         shares[:, : SAMPLES // 4] = shares[:, : SAMPLES // 4].round()
         points = np.clip(lower[:, None] + shares * (upper - lower)[:, None], lower[:, None], upper[:, None])
-        values = self._loop._plant.evaluate(points)[component]
+        values = self._loop.plant.evaluate(points)[component]
         noise = 1e-12 * (np.abs(values).max() + np.abs(points).max())
         axes = np.array([self._labels.index(name) for name in enclosure.grid.axes], dtype=np.intp)
         for point, value in zip(points.T, values, strict=True):

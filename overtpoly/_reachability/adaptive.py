@@ -7,14 +7,14 @@ from dataclasses import replace
 from overtpoly._checks import real_number
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import ClosedLoop, CompiledLoop, compiled
 from overtpoly._reachability.finishing import finished_tube
 from overtpoly._reachability.running import resumed
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import compile_monitor
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.tighten import tighten
 from overtpoly._results.tube import Tube
+from overtpoly._search.budget import Budget
+from overtpoly._search.tighten import tighten
 
 DEFAULT_WORK = 3e8
 
@@ -48,13 +48,13 @@ class Adaptive(Reachability):
 
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``."""
-        return self._reach_by(None, loop, job)
+        return self._reach_by(None, compiled(loop), job)
 
-    def _reach_by(self, deadline: float | None, loop: ClosedLoop, job: Job) -> Tube:
+    def _reach_by(self, deadline: float | None, loop: CompiledLoop, job: Job) -> Tube:
         budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit)
         budget = replace(budget, deadline=deadline or budget.deadline)
-        if loop._features.noutputs:  # the tolerance is about the states, so these need not be followed
-            loop = replace(loop, _monitor=compile_monitor(None, loop.state_labels, loop.horizon))
+        if loop.features.noutputs:  # the tolerance is about the states, so these need not be followed
+            loop = replace(loop, monitor=compile_monitor(None, loop.state_labels, loop.horizon))
         refinement = tighten(loop, job, self.tolerance, budget)
         tube, search = finished_tube(refinement, job), refinement.search
         if search.unfinished and not (tube.gap is not None and tube.gap <= self.tolerance):

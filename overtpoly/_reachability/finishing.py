@@ -10,7 +10,7 @@ import numpy as np
 from overtpoly._arrays import Array
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, simulate
 from overtpoly._milp.preactivations import count_unstable
 from overtpoly._milp.query import Answer, Query, pose, solve
@@ -20,9 +20,9 @@ from overtpoly._milp.unrolling import Formulation, Unrolling
 from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import attained_from
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.domains import StepDomains, domains
-from overtpoly._relaxation.tighten import Refinement
 from overtpoly._results.tube import Tube
+from overtpoly._search.domains import StepDomains, domains
+from overtpoly._search.tighten import Refinement
 
 SOLVER_WORK = 4e7
 """The default budget, in nodes times the nonzeros of their models."""
@@ -73,7 +73,7 @@ class _Window:
 
     def __init__(self, formulation: Formulation, refinement: Refinement, box: Box, steps: int) -> None:
         self._refinement = refinement
-        self.loop: ClosedLoop = replace(refinement.search.loop, initial_set=box, horizon=steps)
+        self.loop: CompiledLoop = replace(refinement.search.loop, initial_set=box, horizon=steps)
         self.attained = attained_from(self.loop)
         self._domains = domains(self.loop, box, steps)
         self.unrolling = Unrolling(formulation, box.lower, box.upper)
@@ -96,7 +96,7 @@ class _Window:
     def _advance(self, known: StepDomains) -> bool:
         unrolling = self.unrolling
         # Tighter bounds may yet settle some of these units, but seldom most of them.
-        if unrolling.binaries + count_unstable(self.loop._controller, *known.controller) / 2 > MAX_BINARIES:
+        if unrolling.binaries + count_unstable(self.loop.controller, *known.controller) / 2 > MAX_BINARIES:
             return False
         try:
             unrolling.advance(known.controller, known.step)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from overtpoly._arrays import Array
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._milp.tally import Tally
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
@@ -19,9 +19,9 @@ class Ledger:
     With both sides as upper bounds, each is improved in the same way. They are sound at every instant.
     """
 
-    def __init__(self, loop: ClosedLoop) -> None:
+    def __init__(self, loop: CompiledLoop) -> None:
         self._loop = loop
-        self.outer = np.full((2, loop._monitor.graph.noutputs, loop.horizon + 1), np.inf)
+        self.outer = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1), np.inf)
         self.proved_by = np.full(self.outer.shape, "none", dtype="U10")
         self.offer(0, np.stack([-loop.initial_set.lower, loop.initial_set.upper]), "initial")
 

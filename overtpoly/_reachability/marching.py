@@ -8,19 +8,19 @@ import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import sample
 from overtpoly._milp.query import pose, solve
 from overtpoly._milp.unrolling import Formulation, Unrolling
 from overtpoly._reachability.ledger import Ledger
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.tighten import extremes
+from overtpoly._search.tighten import extremes
 
 GAP = 1e-5
 """A solve stops when its bound is within this share of the quantity's width from a solution."""
 
 
-def attained_from(loop: ClosedLoop) -> Array:
+def attained_from(loop: CompiledLoop) -> Array:
     """The greatest of minus and of plus each quantity, ``(2, quantities, steps + 1)``, over some runs."""
     return extremes(loop, sample(loop, 96).states)
 

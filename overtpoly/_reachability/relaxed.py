@@ -11,15 +11,15 @@ import numpy as np
 from overtpoly._arrays import Array
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._milp.unrolling import Formulation
 from overtpoly._reachability.finishing import SOLVER_WORK, finish
 from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import attained_from, march
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.tighten import Refinement, tighten
 from overtpoly._results.tube import Tube
+from overtpoly._search.budget import Budget
+from overtpoly._search.tighten import Refinement, tighten
 
 TOLERANCE = 1e-3
 """A bound is closed once it is within this share of the attained width from an attained value."""
@@ -93,7 +93,7 @@ class Relaxed:
         # A later window's first step belongs to the window before it.
         return bool(np.any(whole.goal.gaps(outer, attained)[:, :, min(first, 1) :] > TOLERANCE))
 
-    def _tighten(self, loop: ClosedLoop, first: int, work: float) -> Refinement:
+    def _tighten(self, loop: CompiledLoop, first: int, work: float) -> Refinement:
         budget = replace(self._clock, work=work, given=False)
         refinement = tighten(loop, self._job, tolerance=TOLERANCE, budget=budget)
         if loop is self._loop:
@@ -109,7 +109,7 @@ class Relaxed:
     def _check_enclosures(self) -> None:
         """A user's mistake in ``enclose`` should show even if no bound turns out to need the solver."""
         loop, box = self._loop, self._loop.initial_set
-        if loop._enclose is not None:
-            low, high = bound_outputs(loop._controller, box.lower[:, None], box.upper[:, None])
+        if loop.enclose is not None:
+            low, high = bound_outputs(loop.controller, box.lower[:, None], box.upper[:, None])
             if np.isfinite(low + high).all():
                 self._formulation.updates.from_user(np.append(box.lower, low), np.append(box.upper, high))

@@ -9,13 +9,13 @@ import numpy as np
 
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._reachability.strategy import Reachability
-from overtpoly._relaxation.search import Search
 from overtpoly._results.tube import Tube
+from overtpoly._search.search import Search
 
 
-def check_strategy(strategy: Any, loop: ClosedLoop) -> None:
+def check_strategy(strategy: Any, loop: CompiledLoop) -> None:
     """Refuse what is not a strategy, or is not one for this loop."""
     if isinstance(strategy, type) and issubclass(strategy, Reachability):
         raise InputTypeError(f"The strategy must be an instance: write {strategy.__name__}().")
@@ -28,7 +28,7 @@ def check_strategy(strategy: Any, loop: ClosedLoop) -> None:
         )
 
 
-def run_strategy(strategy: Reachability, loop: ClosedLoop, job: Job) -> Tube:
+def run_strategy(strategy: Reachability, loop: CompiledLoop, job: Job) -> Tube:
     """The strategy's tube, checked for its type and shape."""
     tube, name, shape = strategy.reach(loop, job), type(strategy).__name__, (loop.nstates, loop.horizon + 1)
     if not isinstance(tube, Tube):

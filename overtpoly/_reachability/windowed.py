@@ -10,7 +10,7 @@ import numpy as np
 from overtpoly._checks import choice, real_number, whole_number
 from overtpoly._errors import DomainError, InputError, InputTypeError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import ClosedLoop, compiled
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.unrolling import Formulation
@@ -18,8 +18,8 @@ from overtpoly._reachability.ledger import Ledger
 from overtpoly._reachability.marching import march
 from overtpoly._reachability.relaxed import Relaxed
 from overtpoly._reachability.strategy import Reachability
-from overtpoly._relaxation.budget import Budget
 from overtpoly._results.tube import Tube
+from overtpoly._search.budget import Budget
 
 MAX_SEGMENTS = 256
 
@@ -48,7 +48,7 @@ class Windowed(Reachability):
 
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``."""
-        lengths = self._lengths(loop.horizon)
+        loop, lengths = compiled(loop), self._lengths(loop.horizon)
         windows = list(zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False)) or [(0, 0)]
         clock = Budget.starting_now(0, None, self.time_limit)
         formulation = Formulation(loop, self.encoder, self.segments, clock.deadline)

@@ -23,7 +23,7 @@ from overtpoly._graph.expressions import (
     shortened,
 )
 from overtpoly._graph.graph import Graph
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._regions.specifications import Specification
@@ -40,7 +40,7 @@ MAX_RECORD = 20_000_000
 class Compilation:
     """A compiled system, and what it was compiled from."""
 
-    loop: ClosedLoop
+    loop: CompiledLoop
     observation: list[sp.Expr]
     snapshot: Snapshot
 
@@ -52,7 +52,7 @@ class Compilation:
         return {
             "states": list(loop.state_labels),
             "inputs": list(loop.input_labels),
-            equation: [shortened(expression, 2000) for expression in loop._expressions],
+            equation: [shortened(expression, 2000) for expression in loop.expressions],
             "observation": [shortened(expression, 2000) for expression in self.observation],
             "dt": loop.dt,
             "horizon": loop.horizon,
@@ -91,7 +91,7 @@ def compile_system(system: Any, equation: Literal["derivative", "update"]) -> Co
             f"{name}.enclose must be a method, enclose(self, grid), not {system.enclose!r:.80}."
         )
     still = Box(np.zeros(n), np.zeros(n))
-    loop = ClosedLoop(
+    loop = CompiledLoop(
         states,
         inputs,
         "map" if equation == "update" else integration,

@@ -11,7 +11,7 @@ import numpy as np
 from overtpoly._arrays import Array
 from overtpoly._checks import real_array
 from overtpoly._errors import InputTypeError, MissingExtraError, UnsupportedError
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 
 
 def statespace_attributes(plant: Any) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def statespace_attributes(plant: Any) -> dict[str, Any]:
     return {**attributes, "derivative": advance, "integration": "continuous"}
 
 
-def closed_loop_iosystem(loop: ClosedLoop, advance: Callable[[Array, Array], Array], name: str) -> Any:
+def closed_loop_iosystem(loop: CompiledLoop, advance: Callable[[Array, Array], Array], name: str) -> Any:
     """The loop as a discrete-time ``control.NonlinearIOSystem`` whose outputs are the states.
 
     ``advance(x, w)`` gives the state one period later. If the loop has a disturbance, that is the input.

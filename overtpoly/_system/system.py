@@ -19,18 +19,18 @@ from overtpoly._controller.controller import Controller
 from overtpoly._errors import DomainError, InputError, InputTypeError
 from overtpoly._job import Job
 from overtpoly._loop import simulation
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import check_strategy, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._regions.specifications import Specification
-from overtpoly._relaxation.budget import Budget
 from overtpoly._results.display import counted
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory
 from overtpoly._results.tube import Tube
+from overtpoly._search.budget import Budget
 from overtpoly._system import interop
 from overtpoly._system.compile import Compilation, compile_system
 from overtpoly._verification.trajectories import as_trajectory
@@ -122,7 +122,7 @@ class NeuralFeedbackSystem:
         raise InputTypeError(f"{name} needs a controller: write {name}(Controller.from_onnx(path)).")
 
     @property
-    def loop(self) -> ClosedLoop:
+    def loop(self) -> CompiledLoop:
         """The compiled system, as strategies see it."""
         return self._compiled().loop
 
@@ -227,7 +227,7 @@ class NeuralFeedbackSystem:
                 f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), "
                 "or call reach() for the bounds alone."
             )
-        if not loop._monitor.clauses:  # it goes past a shortened horizon, which this reports
+        if not loop.monitor.clauses:  # it goes past a shortened horizon, which this reports
             compile_monitor(self.specification, loop.state_labels, loop.horizon)
         budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
         given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
@@ -315,7 +315,7 @@ class NeuralFeedbackSystem:
             statistics=replace(tube.statistics, seconds=time.perf_counter() - started),
             provenance=provenance,
             _runs=as_trajectory(loop, samples.select(shown)),
-            _specification=self.specification if loop._monitor.clauses else None,
+            _specification=self.specification if loop.monitor.clauses else None,
         )
 
 
@@ -330,7 +330,7 @@ def _blank_linear_system(base: type, attributes: dict[str, Any]) -> Any:
     return object.__new__(_linear_class(base, attributes))
 
 
-def _pushes(loop: ClosedLoop, disturbances: ArrayLike | None, runs: int) -> Array:
+def _pushes(loop: CompiledLoop, disturbances: ArrayLike | None, runs: int) -> Array:
     n, horizon = loop.nstates, loop.horizon
     if disturbances is None:
         values = (0.5 * loop.disturbance.lower + 0.5 * loop.disturbance.upper)[:, None]
@@ -344,7 +344,7 @@ def _pushes(loop: ClosedLoop, disturbances: ArrayLike | None, runs: int) -> Arra
     return np.broadcast_to(values[:, None] if values.ndim == 2 else values, (n, runs, horizon))
 
 
-def _require_contained(runs: simulation.Runs, tube: Tube, loop: ClosedLoop, strategy: str) -> None:
+def _require_contained(runs: simulation.Runs, tube: Tube, loop: CompiledLoop, strategy: str) -> None:
     """Refuse a proof from a user's tube that plainly misses a run. This finds slips, and proves nothing."""
     states = np.where(np.isfinite(runs.states), runs.states, np.nan)
     room = _RUN_ERROR * np.fmax.reduce(np.abs(states), axis=(1, 2), keepdims=True, initial=1.0)
@@ -357,7 +357,7 @@ def _require_contained(runs: simulation.Runs, tube: Tube, loop: ClosedLoop, stra
         )
 
 
-def _require_finite(loop: ClosedLoop, runs: simulation.Runs, partial: Any) -> None:
+def _require_finite(loop: CompiledLoop, runs: simulation.Runs, partial: Any) -> None:
     for run, step in np.argwhere(np.isnan(runs.states[0]))[:1]:
         if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1)), loop.horizon):
             raise DomainError.of(fault, partial)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._arrays import Array, Indices
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, quantities
 from overtpoly._regions.monitor import Clause
-from overtpoly._relaxation.passage import Passage
+from overtpoly._step.flowpipe import Segment
 
 
 class Claim:
@@ -30,17 +30,17 @@ class Claim:
         low, high = self.clause.margin(lower, upper)
         return np.nextafter(-high, -np.inf) if self._broken else low
 
-    def __call__(self, passage: Passage, step: int, cells: Indices) -> None:
+    def __call__(self, segment: Segment, step: int, cells: Indices) -> None:
         if not self.clause.first <= step < self.clause.last:
             return
         best = self._between[step]
         if self.universal:
-            best[cells] = np.minimum(best[cells], passage.throughout(self.score))
+            best[cells] = np.minimum(best[cells], segment.throughout(self.score))
             return
-        low, high = self.clause.margin(*passage.hull())
+        low, high = self.clause.margin(*segment.hull())
         near = (low < 0 if self._broken else high >= 0) & ~(self._between[:, cells] >= 0).any(axis=0)
         if near.any():
-            found = passage.select(near).at_best(self.score, zooms=10 if self._broken else 2)
+            found = segment.select(near).at_best(self.score, zooms=10 if self._broken else 2)
             best[cells[near]] = np.maximum(best[cells[near]], found)
 
     def scores(self, lower: Array, upper: Array) -> Array:
@@ -71,10 +71,10 @@ class Margins:
     sign: Array
 
 
-def margins(loop: ClosedLoop, runs: Runs) -> Margins:
+def margins(loop: CompiledLoop, runs: Runs) -> Margins:
     values = quantities(loop, runs.path)
     each, found = np.arange(values.shape[1]), []
-    for clause in loop._monitor.clauses:
+    for clause in loop.monitor.clauses:
         claim = Claim(clause, 0, 0)
         first, last = clause.first * runs.density, clause.last * runs.density
         window = values[:, :, first : last + 1]
@@ -97,7 +97,7 @@ def margins(loop: ClosedLoop, runs: Runs) -> Margins:
 def _along_chord(claim: Claim, margin: Array, start: Array, end: Array) -> Array:
     """The margin, after a look between two points of the path: a thin region can lie between them."""
     sign = -1.0 if claim.universal else 1.0
-    chord = Passage(np.stack([-start, start]), np.stack([-end, end]), np.zeros((2, *start.shape)))
+    chord = Segment(np.stack([-start, start]), np.stack([-end, end]), np.zeros((2, *start.shape)))
     with np.errstate(all="ignore"):
         best = chord.at_best(lambda lower, upper: sign * claim.score(lower, upper), zooms=8)
     return np.where(np.isfinite(best), sign * np.maximum(sign * margin, best), margin)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from overtpoly._arrays import TINY, Array, Indices
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import simulate
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.inspection import Finding, Goal
-from overtpoly._relaxation.passage import Passage
-from overtpoly._relaxation.record import Objectives, Record
+from overtpoly._search.budget import Budget
+from overtpoly._search.inspection import Finding, Goal
+from overtpoly._search.record import Objectives, Record
+from overtpoly._step.flowpipe import Segment
 from overtpoly._verification.claims import Claim, margins
 from overtpoly._verification.falsify import Falsifier
 
@@ -31,12 +31,12 @@ class Decision(Goal):
     def __getstate__(self) -> dict[str, Any]:
         return {}  # workers only judge cells
 
-    def absorb(self, loop: ClosedLoop, evidence: tuple[Array, Array, Array] | None) -> None:
+    def absorb(self, loop: CompiledLoop, evidence: tuple[Array, Array, Array] | None) -> None:
         if evidence:
             self._falsifier.offer(*evidence)
 
-    def last_step(self, loop: ClosedLoop) -> int:
-        return max(c.first if c.kind == "eventually" else c.last for c in loop._monitor.clauses)
+    def last_step(self, loop: CompiledLoop) -> int:
+        return max(c.first if c.kind == "eventually" else c.last for c in loop.monitor.clauses)
 
     def reflect(self, work: float) -> None:
         # A proof that is slow to come may not exist, so a small share of the effort goes to descent.
@@ -45,12 +45,12 @@ class Decision(Goal):
             self._falsifier.descend(self._budget, iterations=4)
         self.finished = self._falsifier.counterexample is not None
 
-    def examine(self, loop: ClosedLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
-        claims = [Claim(clause, loop.horizon, count) for clause in loop._monitor.clauses]
+    def examine(self, loop: CompiledLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
+        claims = [Claim(clause, loop.horizon, count) for clause in loop.monitor.clauses]
 
-        def observe(passage: Passage, step: int, cells: Indices) -> None:
+        def observe(segment: Segment, step: int, cells: Indices) -> None:
             for claim in claims:
-                claim(passage, step, cells)
+                claim(segment, step, cells)
 
         record = run(observer=observe)
         cell = np.arange(count)
@@ -84,7 +84,7 @@ def _weakest(claim: Claim, record: Record) -> tuple[Array, Indices, Indices, Ind
 
 
 def _witnesses(
-    loop: ClosedLoop, record: Record, objectives: Objectives, urgency: Array
+    loop: CompiledLoop, record: Record, objectives: Objectives, urgency: Array
 ) -> tuple[Array, Array, Array] | None:
     """Margins, initial states and disturbances of the runs that the worst cells' linearizations fear most."""
     hopeful = np.flatnonzero((urgency > 0) & (objectives.step < record.lost))

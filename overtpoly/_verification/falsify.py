@@ -8,12 +8,12 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, middle, outward
 from overtpoly._graph.intervals import bound_outputs
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, quantities, simulate
 from overtpoly._regions.monitor import Clause
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.record import Objectives, Record
-from overtpoly._relaxation.sweep import sweep
+from overtpoly._search.budget import Budget
+from overtpoly._search.record import Objectives, Record
+from overtpoly._search.sweep import sweep
 from overtpoly._verification.claims import Claim, margins
 from overtpoly._verification.evidence import fails_robustly
 
@@ -36,7 +36,7 @@ class Counterexample:
 class Falsifier:
     """Keeps the runs that come closest to breaking the property, and replays any that seems to."""
 
-    def __init__(self, loop: ClosedLoop) -> None:
+    def __init__(self, loop: CompiledLoop) -> None:
         self._loop = loop
         self.counterexample: Counterexample | None = None
         self._margins = np.empty(0)
@@ -104,7 +104,7 @@ class Falsifier:
         loop, box = self._loop, self._loop.initial_set
         aims = [
             (step, row, sign)
-            for clause in loop._monitor.clauses
+            for clause in loop.monitor.clauses
             for step in sorted(set(np.linspace(clause.last, clause.first, _AIMED_STEPS, dtype=int)))
             for row in clause.rows
             for sign in (-1, 1)
@@ -116,14 +116,14 @@ class Falsifier:
             self.attempt(*gradient.corners(box.lower[:, None], box.upper[:, None], loop.disturbance))
 
 
-def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexample | None:
+def _replay(loop: CompiledLoop, start: Array, disturbances: Array) -> Counterexample | None:
     """Simulate one run again, and show that it fails by more than rounding."""
     run = simulate(loop, start, disturbances, 4 * _DENSITY)
     near = margins(loop, run)
     margin, position = float(near.margin[0]), float(near.position[0])
     if not margin < 0:
         return None
-    clause = loop._monitor.clauses[near.clause[0]]
+    clause = loop.monitor.clauses[near.clause[0]]
     last = clause.last if clause.kind == "eventually" else min(clause.last, int(position) + 1)
     enclosed = _enclosure_fails(replace(loop, horizon=last), replace(clause, last=last), start, disturbances)
     if not (enclosed or fails_robustly(loop, clause, run, position)):
@@ -132,7 +132,7 @@ def _replay(loop: ClosedLoop, start: Array, disturbances: Array) -> Counterexamp
     return Counterexample(run, clause, onset, margin, enclosed)
 
 
-def _enclosure_fails(loop: ClosedLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
+def _enclosure_fails(loop: CompiledLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
     """Whether bounds on the real-number run prove that it breaks the clause."""
     for level in (0, 3) if loop.integration == "continuous" else (1,):
         claim = Claim(clause, loop.horizon, 1, broken=True)
@@ -143,24 +143,24 @@ def _enclosure_fails(loop: ClosedLoop, clause: Clause, start: Array, disturbance
     return loop.integration != "continuous" and _intervals_fail(loop, clause, start, disturbances)
 
 
-def _intervals_fail(loop: ClosedLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
+def _intervals_fail(loop: CompiledLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
     """The same by interval arithmetic, which keeps a chaotic run within the range of its map."""
     boxes = [(start, start)]
     with np.errstate(all="ignore"):
         for step in range(loop.horizon):
             lower, upper = boxes[-1]
-            low, high = bound_outputs(loop._controller, lower, upper)
-            low, high = bound_outputs(loop._step, np.concatenate([lower, low]), np.concatenate([upper, high]))
+            low, high = bound_outputs(loop.controller, lower, upper)
+            low, high = bound_outputs(loop.step, np.concatenate([lower, low]), np.concatenate([upper, high]))
             centre, radius = middle(low, high)
-            push = loop._gain * disturbances[:, :, step]
+            push = loop.gain * disturbances[:, :, step]
             # The product is rounded once. outward() covers the rounding of the sum.
             boxes.append(outward(centre + push, radius + EPS * np.abs(push) + TINY))
-        lower, upper = bound_outputs(loop._monitor.graph, *np.concatenate(boxes, axis=2))
+        lower, upper = bound_outputs(loop.monitor.graph, *np.concatenate(boxes, axis=2))
         claim = Claim(clause, loop.horizon, 1, broken=True)
         return bool(claim.overall(lower[..., None], upper[..., None])[0] >= 0)
 
 
-def _onset(loop: ClosedLoop, run: Runs, clause: Clause, worst: float) -> float:
+def _onset(loop: CompiledLoop, run: Runs, clause: Clause, worst: float) -> float:
     """The first point of the run that breaks the clause, in steps."""
     values = quantities(loop, run.path[:, 0, clause.first * run.density : round(worst * run.density) + 1])
     broken = np.flatnonzero(clause.margin(values, values)[1] < 0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._results.report import Report, Verdict
 from overtpoly._results.tube import Tube
 from overtpoly._verification.falsify import Falsifier
@@ -22,8 +22,8 @@ class Proof:
     advice: str
 
 
-def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
-    text = "; ".join(clause.text for clause in loop._monitor.clauses)
+def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
+    text = "; ".join(clause.text for clause in loop.monitor.clauses)
     found = falsifier.counterexample
     if found and (found.enclosed or not proof.proved):  # a proof outranks what simulation suggests
         when = found.position * loop.dt
@@ -34,7 +34,7 @@ def report(loop: ClosedLoop, proof: Proof, falsifier: Falsifier) -> Report:
             how = f"first breaks it at t = {when:.6g} ({step}), and is {-found.margin:.3g} beyond it at worst"
         if not found.enclosed:
             how += ". It is too sensitive or too stiff to enclose, but the runs around it fail alike"
-        which = f"Of '{found.clause.text}': the" if len(loop._monitor.clauses) > 1 else "The"
+        which = f"Of '{found.clause.text}': the" if len(loop.monitor.clauses) > 1 else "The"
         return Report(
             Verdict.FALSIFIED,
             proof.tube,

@@ -8,12 +8,12 @@ import numpy as np
 
 from overtpoly._arrays import TINY, Array, Mask
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
 from overtpoly._reachability.finishing import finished_tube
-from overtpoly._relaxation.search import Search
-from overtpoly._relaxation.tighten import Closeness, Refinement
 from overtpoly._results.tube import Tube
+from overtpoly._search.search import Search
+from overtpoly._search.tighten import Closeness, Refinement
 from overtpoly._verification.falsify import Falsifier
 
 
@@ -29,7 +29,7 @@ def solved_tube(search: Search, samples: Runs, falsifier: Falsifier, job: Job) -
 class _Blocking(Closeness):
     """Only the bounds that keep a clause unproved are open, and they must come within the runs' margin."""
 
-    def __init__(self, loop: ClosedLoop, samples: Runs, top: Array, falsifier: Falsifier) -> None:
+    def __init__(self, loop: CompiledLoop, samples: Runs, top: Array, falsifier: Falsifier) -> None:
         super().__init__(loop, 1.0, samples)
         self._falsifier = falsifier
         self.absorb_runs(loop, falsifier.best_runs())
@@ -41,15 +41,15 @@ class _Blocking(Closeness):
         wanted = self._blocking & (self._falsifier.counterexample is None)
         return np.where(wanted, super().gaps(top, attained), 0.0)
 
-    def absorb_runs(self, loop: ClosedLoop, runs: Runs) -> None:
+    def absorb_runs(self, loop: CompiledLoop, runs: Runs) -> None:
         super().absorb_runs(loop, runs)
         self._falsifier.consider(runs)
 
 
-def _blocking(loop: ClosedLoop, top: Array, attained: Array) -> Mask:
+def _blocking(loop: CompiledLoop, top: Array, attained: Array) -> Mask:
     """Lower the binding bounds to the attained values, one after the other, until each clause would hold."""
     hoped, blocking = top.copy(), np.zeros(top.shape, dtype=bool)
-    for clause in loop._monitor.clauses:
+    for clause in loop.monitor.clauses:
         steps = np.arange(clause.first, clause.last + 1)
         if clause.kind == "eventually":
             steps = steps[[np.argmax(clause.margin(-attained[0][:, steps], attained[1][:, steps])[0])]]

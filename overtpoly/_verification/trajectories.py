@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
 from overtpoly._results.trajectory import Trajectory
 
 
-def as_trajectory(loop: ClosedLoop, runs: Runs, *, single: bool = False) -> Trajectory:
+def as_trajectory(loop: CompiledLoop, runs: Runs, *, single: bool = False) -> Trajectory:
     """The runs with their times and labels; with ``single``, the first one alone."""
     which, dense = 0 if single else slice(None), runs.density > 1
     return Trajectory(

@@ -5,20 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from overtpoly._graph.intervals import bound_outputs
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.monitor import Clause
 from overtpoly._results.tube import Tube
 from overtpoly._verification.claims import Claim
 
 
-def unproved_clauses(loop: ClosedLoop, tube: Tube) -> list[Clause]:
+def unproved_clauses(loop: CompiledLoop, tube: Tube) -> list[Clause]:
     """The clauses that the tube alone does not prove."""
     with np.errstate(all="ignore"):
-        lower, upper = bound_outputs(loop._monitor.graph, tube.lower, tube.upper)
+        lower, upper = bound_outputs(loop.monitor.graph, tube.lower, tube.upper)
         if tube._watched is not None:
             lower, upper = np.fmax(lower, tube._watched[0]), np.fmin(upper, tube._watched[1])
         unproved = []
-        for clause in loop._monitor.clauses:
+        for clause in loop.monitor.clauses:
             claim = Claim(clause, loop.horizon, 1)
             proved = claim.overall(lower[..., None], upper[..., None])[0] >= 0
             if loop.integration == "continuous" and claim.universal and clause.first < clause.last:
@@ -28,11 +28,9 @@ def unproved_clauses(loop: ClosedLoop, tube: Tube) -> list[Clause]:
     return unproved
 
 
-def _holds_between(loop: ClosedLoop, claim: Claim, tube: Tube) -> bool:
+def _holds_between(loop: CompiledLoop, claim: Claim, tube: Tube) -> bool:
     if tube.between_lower is None or tube.between_upper is None:
         return False
     periods = slice(claim.clause.first, claim.clause.last)
-    bounds = bound_outputs(
-        loop._monitor.graph, tube.between_lower[:, periods], tube.between_upper[:, periods]
-    )
+    bounds = bound_outputs(loop.monitor.graph, tube.between_lower[:, periods], tube.between_upper[:, periods])
     return bool(np.all(claim.score(*bounds) >= 0))

@@ -9,15 +9,15 @@ import numpy as np
 
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, find_fault
 from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import intersected, resumed, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._reachability.windowed import Windowed
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.search import Search
 from overtpoly._results.report import Report
+from overtpoly._search.budget import Budget
+from overtpoly._search.search import Search
 from overtpoly._verification.decide import Decision
 from overtpoly._verification.falsify import Falsifier
 from overtpoly._verification.reporting import Proof, report
@@ -28,7 +28,7 @@ DEFAULT_WORK = 1e9
 
 
 def verify(
-    loop: ClosedLoop, strategy: Reachability | None, budget: Budget, job: Job, samples: Runs
+    loop: CompiledLoop, strategy: Reachability | None, budget: Budget, job: Job, samples: Runs
 ) -> Report:
     """Decide the loop's property. ``samples`` are some of its runs."""
     falsifier = Falsifier(loop)
@@ -53,7 +53,9 @@ def verify(
     return report(loop, proof, falsifier)
 
 
-def _by_refinement(loop: ClosedLoop, budget: Budget, job: Job, samples: Runs, falsifier: Falsifier) -> Proof:
+def _by_refinement(
+    loop: CompiledLoop, budget: Budget, job: Job, samples: Runs, falsifier: Falsifier
+) -> Proof:
     search = Search(loop, Decision(falsifier, budget), budget, job, samples)
     search.run(pause=True)
     proved, tube = search.met, search.tube()
@@ -78,7 +80,7 @@ def _by_refinement(loop: ClosedLoop, budget: Budget, job: Job, samples: Runs, fa
     return Proof(tube, proved, advice)
 
 
-def _tightened(proof: Proof, strategy: Adaptive, budget: Budget, loop: ClosedLoop, job: Job) -> Proof:
+def _tightened(proof: Proof, strategy: Adaptive, budget: Budget, loop: CompiledLoop, job: Job) -> Proof:
     """The verdict comes first; what time is left goes to the tolerance."""
     if job.interrupted or budget.expired:
         return proof
@@ -90,7 +92,7 @@ def _tightened(proof: Proof, strategy: Adaptive, budget: Budget, loop: ClosedLoo
     return replace(proof, tube=tube, proved=proof.proved or not unproved_clauses(loop, tube))
 
 
-def _by_strategy(loop: ClosedLoop, strategy: Reachability, job: Job, falsifier: Falsifier) -> Proof:
+def _by_strategy(loop: CompiledLoop, strategy: Reachability, job: Job, falsifier: Falsifier) -> Proof:
     try:
         tube = run_strategy(strategy, loop, job)
     except DomainError as error:

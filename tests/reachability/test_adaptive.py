@@ -4,7 +4,7 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._reachability import adaptive
-from overtpoly._relaxation import search
+from overtpoly._search import search
 from tests.small import assert_contains, random_controller, runs, system
 
 

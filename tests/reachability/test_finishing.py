@@ -5,8 +5,8 @@ import pytest
 
 import overtpoly as op
 from overtpoly._reachability.finishing import finished_tube
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.tighten import Refinement, tighten
+from overtpoly._search.budget import Budget
+from overtpoly._search.tighten import Refinement, tighten
 from tests.milp.examples import assert_contains, network, system
 
 

@@ -9,8 +9,8 @@ from collections import Counter
 import numpy as np
 
 import overtpoly as op
-from overtpoly._relaxation.paving import tiles_at
-from overtpoly._relaxation.sweep import sweep
+from overtpoly._search.sweep import sweep
+from overtpoly._step.paving import tiles_at
 from tests.soundness.generator import generate, requirement, strategies
 
 

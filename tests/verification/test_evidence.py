@@ -82,7 +82,7 @@ def test_a_true_property_is_not_falsified_by_an_artefact_of_simulation(make):
     near = margins(loop, run)
     if not near.margin[0] < 0:
         pytest.skip("this machine's rounding does not show the artefact")
-    assert not fails_robustly(loop, loop._monitor.clauses[0], run, near.position[0])
+    assert not fails_robustly(loop, loop.monitor.clauses[0], run, near.position[0])
     assert make().verify(max_cells=1).verdict != "falsified"
 
 
@@ -126,4 +126,4 @@ def test_intervals_allow_for_the_rounding_of_a_disturbance(top, broken):
     below = op.Always(op.Inequality(lambda x: x[0] < top))
     loop = system(lambda x, u: x, [0.1], [0.1], equation="update", horizon=1, specification=below).loop
     run = np.full((1, 1), 0.1), np.full((1, 1, 1), 0.2)
-    assert falsify._intervals_fail(loop, loop._monitor.clauses[0], *run) == broken
+    assert falsify._intervals_fail(loop, loop.monitor.clauses[0], *run) == broken

@@ -5,7 +5,7 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._loop.simulation import samples_of
-from overtpoly._relaxation.budget import Budget
+from overtpoly._search.budget import Budget
 from overtpoly._verification.falsify import Falsifier
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 

@@ -14,9 +14,10 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Mask, middle, outward
 from overtpoly._graph.graph import Graph
-from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._relaxation.linearization import Domain, Linearization, linearize
-from overtpoly._relaxation.zonotopes import Zonotopes, framed
+from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._sets.linear import Domain, Linearization
+from overtpoly._sets.zonotopes import Zonotopes, framed
+from overtpoly._step.linearization import linearize
 
 _NEGLIGIBLE = 2e-3  # an error of this share of an output's spread is left alone
 _CLOSE = 0.05  # a tile is fine enough within this share of the deviations seen at all the tiles' centres
@@ -25,7 +26,7 @@ _MOST_VALUES = 1_000_000  # in one array
 _TILE_COST, _ROUND_COST = 30, 8_000  # in tape entries, besides the graph's own
 
 
-def tiles_at(loop: ClosedLoop, level: int) -> int:
+def tiles_at(loop: CompiledLoop, level: int) -> int:
     """The tiles for one cell at one step. Without a disturbance, splitting the initial set does more."""
     return 4 * 8**level if level > 0 and np.any(loop.disturbance.upper > loop.disturbance.lower) else 0
 

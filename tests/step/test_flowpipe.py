@@ -6,10 +6,10 @@ import pytest
 import sympy as sp
 
 from overtpoly._graph.expressions import compile_expressions, real_symbols
-from overtpoly._relaxation.linearization import Linearization
-from overtpoly._relaxation.passage import Passage, passage_between
-from overtpoly._relaxation.zonotopes import Zonotopes
-from tests.relaxation.exact import exact, trace, within
+from overtpoly._sets.linear import Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.flowpipe import Segment, segment_between
+from tests.exact import exact, trace, within
 
 x, y = SYMBOLS = real_symbols("xy")
 
@@ -19,15 +19,15 @@ def parabola(start, end, bulge, s):
 
 
 def curve(start, end, bulge):
-    """The passage of one run, from a value for each quantity."""
-    return Passage(*(np.multiply.outer([-1.0, 1.0], part)[..., None] for part in (start, end, bulge)))
+    """The segment of one run, from a value for each quantity."""
+    return Segment(*(np.multiply.outer([-1.0, 1.0], part)[..., None] for part in (start, end, bulge)))
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e6])
 @pytest.mark.parametrize(("first", "last"), [(0.0, 1.0), (0.1, 0.7), (0.3, 0.3)])
 def test_bounds_over_a_piece_are_the_extremes_of_the_parabola(rng, offset, first, last):
     start, end, bulge = rng.normal(size=(3, 2, 1, 60)) + np.array([offset, offset, 0])[:, None, None, None]
-    lower, upper = Passage(start, end, bulge).over(np.array([[first]]), np.array([[last]]))
+    lower, upper = Segment(start, end, bulge).over(np.array([[first]]), np.array([[last]]))
     start, end, bulge, first, last = exact(start), exact(end), exact(bulge), Fraction(first), Fraction(last)
     vertex = np.clip(Fraction(1, 2) + (end - start) / (8 * bulge), first, last)
     real = np.max([parabola(start, end, bulge, s) for s in (first, vertex, last)], axis=0)
@@ -94,13 +94,13 @@ def test_features_are_bounded_at_every_instant(rng, expressions, case):
     )
     after = before.mapped(line, 0, 2, order=100)
     least, most = np.sort(size["bulge"] * rng.normal(size=(2, 2, cells)), axis=0)
-    passage, _ = passage_between(before, after, np.stack([-least, most]), features)
+    segment, _ = segment_between(before, after, np.stack([-least, most]), features)
     for cell, signs in product(range(cells), product((-1, 1), repeat=2)):
         start = exact(centre[:, cell] + size["width"] * np.array(signs))
         move = start - exact(before.centre[:, cell])
         end = exact(line.centre[:, cell]) + exact(line.jacobian[cell]) @ move + exact(size["error"]) * signs
         bulge = exact(np.where(np.array(signs) > 0, most[:, cell], least[:, cell]))
-        bounds = [exact(part[:, :, cell]) for part in (passage.start, passage.end, passage.bulge)]
+        bounds = [exact(part[:, :, cell]) for part in (segment.start, segment.end, segment.bulge)]
         for s in (Fraction(k, 4) for k in range(5)):
             state = parabola(start, end, bulge, s)
             values = np.concatenate([state, trace(features, state)[features.outputs]])

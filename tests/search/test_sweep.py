@@ -8,11 +8,11 @@ import pytest
 import sympy as sp
 
 import overtpoly as op
-from overtpoly._relaxation.domains import domains
-from overtpoly._relaxation.folding import UNSTABLE
-from overtpoly._relaxation.record import Objectives
-from overtpoly._relaxation.sweep import sweep
-from tests.relaxation.exact import exact, make_loop, trace, whole, within
+from overtpoly._search.domains import domains
+from overtpoly._search.record import Objectives
+from overtpoly._search.sweep import sweep
+from overtpoly._step.folding import UNSTABLE
+from tests.exact import exact, make_loop, trace, whole, within
 
 WEIGHTS = [np.array([[1.0, 0.3], [-0.7, -1.1], [0.2, 0.9]]), np.array([[-0.9, 0.6, -0.4]])]
 BIASES = [np.array([0.1, 0.0, -0.2]), np.array([0.05])]
@@ -57,7 +57,7 @@ def test_every_run_is_contained(rng, name, kind, width, noise):
     for corner, push in product(corners(loop.initial_set), corners(loop.disturbance)):
         found.append(real_run(loop, PLANTS[name], corner, [push] * 8)[0])
         assert within(record.lower[:2, :, 0], found[-1], record.upper[:2, :, 0])
-        features = [trace(loop._features, x)[loop._features.outputs] for x in found[-1].T]
+        features = [trace(loop.features, x)[loop.features.outputs] for x in found[-1].T]
         assert within(record.lower[2:, :, 0], np.array(features).T, record.upper[2:, :, 0])
     if kind == "euler":
         real = np.ptp(np.array(found, dtype=float), axis=0)
@@ -88,7 +88,7 @@ def test_a_linear_feature_is_bounded_exactly_to_rounding(rng):
         loop = make_loop(lambda x, u: x, [0, 0], [1, 1], kind="map", specification=specification)
         lower = offset + rng.random((2, 10))
         record, ends = sweep(loop, lower, lower + 0.1), exact([lower, lower + 0.1])
-        weight = loop._features.evaluate(np.eye(2))[0, 0]
+        weight = loop.features.evaluate(np.eye(2))[0, 0]
         real = np.sort([ends[0, 0] - ends[1, 1], ends[1, 0] - ends[0, 1]] * exact([weight]), axis=0)
         assert within(record.lower[2, 0], real[0], record.lower[2, 0] + 1e-7)
         assert within(record.upper[2, 0] - 1e-7, real[1], record.upper[2, 0])
@@ -194,8 +194,8 @@ def test_domains_hold_everything_that_a_run_computes(name, width):
     for corner, push in product(corners(loop.initial_set), corners(loop.disturbance)):
         states, inputs = real_run(loop, PLANTS[name], corner, [push] * 4)
         for known, x, u in zip(found, states.T, inputs, strict=False):
-            assert within(known.controller[0], trace(loop._controller, x), known.controller[1])
-            assert within(known.step[0], trace(loop._step, [*x, *u]), known.step[1])
+            assert within(known.controller[0], trace(loop.controller, x), known.controller[1])
+            assert within(known.step[0], trace(loop.step, [*x, *u]), known.step[1])
             assert np.all(known.step[1] - known.step[0] < 8 * width + 1e-12)
 
 

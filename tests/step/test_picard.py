@@ -6,9 +6,9 @@ from scipy.linalg import expm
 
 from overtpoly._graph.expressions import real_symbols
 from overtpoly._loop.taylor import Expansion
-from overtpoly._relaxation.picard import Corridor, corridor, edge_fault, response
-from overtpoly._relaxation.zonotopes import Zonotopes
-from tests.relaxation.exact import exact, precisely, within
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.picard import Corridor, corridor, edge_fault, response
+from tests.exact import exact, precisely, within
 
 x, y = SYMBOLS = tuple(real_symbols("xy"))
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, TINY, Array, Indices
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
-from overtpoly._relaxation.linearization import Inexact, Tape
+from overtpoly._step.linearization import Inexact, Tape
 
 Phases: TypeAlias = NDArray[np.int8]
 """For each piecewise-linear entry of a graph, in order, the piece that it stays on, or ``UNSTABLE``."""

@@ -16,17 +16,17 @@ import numpy as np
 from overtpoly._arrays import TINY, Array
 from overtpoly._graph.graph import Graph
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
-from overtpoly._relaxation.budget import MAX_CELLS, Budget
-from overtpoly._relaxation.cells import Cells
-from overtpoly._relaxation.folding import UNSTABLE, fold
-from overtpoly._relaxation.inspection import HIGHEST_LEVEL, Goal, Group, Outcome, Task, inspect
-from overtpoly._relaxation.partition import Partition, as_zonotopes, most_urgent, shared_phases
-from overtpoly._relaxation.paving import tiles_at
-from overtpoly._relaxation.sweep import HOPELESS, sweep
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
+from overtpoly._search.budget import MAX_CELLS, Budget
+from overtpoly._search.cells import Cells
+from overtpoly._search.inspection import HIGHEST_LEVEL, Goal, Group, Outcome, Task, inspect
+from overtpoly._search.partition import Partition, as_zonotopes, most_urgent, shared_phases
+from overtpoly._search.sweep import HOPELESS, sweep
+from overtpoly._step.folding import UNSTABLE, fold
+from overtpoly._step.paving import tiles_at
 
 _BATCHES_IN_A_ROUND = 16
 _GRACE_SECONDS = 1.0
@@ -37,12 +37,12 @@ _MOST_EDGY_CELLS = 2_000  # a domain's edge that this many cells have not cleare
 class Search:
     """Refines cells until the goal is met, the budget is spent, or nothing more can be gained."""
 
-    def __init__(self, loop: ClosedLoop, goal: Goal, budget: Budget, job: Job, samples: Runs) -> None:
+    def __init__(self, loop: CompiledLoop, goal: Goal, budget: Budget, job: Job, samples: Runs) -> None:
         self.loop, self.goal, self.budget, self._job = loop, goal, budget, job
         self.cells, self.limits = 0, list[str]()
         self.met = False  # whether at some time every cell met the goal
         self.spent = False  # whether a larger budget might have gone further
-        self._batch_size = _batch_size(loop, loop._controller)
+        self._batch_size = _batch_size(loop, loop.controller)
         self._work, self._most_work, self._edgy, self._probed = 0.0, budget.work, 0, False
         if budget.given:
             self._most_work = math.inf
@@ -139,7 +139,7 @@ class Search:
         phases = shared_phases(parents)
         if len(phases):
             hardest = phases[np.argmax(np.count_nonzero(phases == UNSTABLE, axis=1))]
-            self._batch_size = _batch_size(self.loop, fold(self.loop._controller, hardest).graph)
+            self._batch_size = _batch_size(self.loop, fold(self.loop.controller, hardest).graph)
         batches = np.array_split(np.arange(len(cells)), -(-len(cells) // min(self._batch_size, most)))
         deadline, drawing = self.budget.deadline, state.shapes is not None
         if deadline and not self.cells:  # without the first sweep there are no bounds at all
@@ -206,10 +206,10 @@ class Search:
             )
 
 
-def _batch_size(loop: ClosedLoop, controller: Graph) -> int:
+def _batch_size(loop: CompiledLoop, controller: Graph) -> int:
     """As many cells as keep a tape near the cache, and all the arrays of a batch within about 400 MB."""
-    n, quantities = loop.nstates, loop._monitor.graph.noutputs
-    tape = (controller.size + loop._plant.size) * (2 * n + 6)
+    n, quantities = loop.nstates, loop.monitor.graph.noutputs
+    tape = (controller.size + loop.plant.size) * (2 * n + 6)
     record = (loop.horizon + 1) * quantities * (3 * n + 12)
     generators = 300 * n * n
     return max(1, min(512, max(16, 1_000_000 // tape), 24_000_000 // (record + tape + generators)))

@@ -3,10 +3,10 @@ import pytest
 
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
-from overtpoly._relaxation.folding import UNSTABLE, fold, unknown_phases
-from overtpoly._relaxation.linearization import Tape, linearize
-from overtpoly._relaxation.zonotopes import Zonotopes
-from tests.relaxation.exact import exact, network, trace, within
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.folding import UNSTABLE, fold, unknown_phases
+from overtpoly._step.linearization import Tape, linearize
+from tests.exact import exact, network, trace, within
 
 
 def boxes(lower, upper):

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.folding import unknown_phases
-from overtpoly._relaxation.linearization import Fault, Linearization
-from overtpoly._relaxation.zonotopes import Zonotopes
+from overtpoly._sets.linear import Fault, Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.folding import unknown_phases
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ class Record:
     They are infinite from the step at which a cell was lost, and empty after the step at which it retired.
     """
 
-    def __init__(self, loop: ClosedLoop, lower: Array, upper: Array) -> None:
+    def __init__(self, loop: CompiledLoop, lower: Array, upper: Array) -> None:
         n, horizon, cells = loop.nstates, loop.horizon, lower.shape[1]
-        quantities = loop._monitor.graph.noutputs
+        quantities = loop.monitor.graph.noutputs
         self.loop, self.cell_lower, self.cell_upper = loop, lower, upper
         self.axes = np.flatnonzero((upper > lower).any(axis=1))
         self.lower = np.full((quantities, horizon + 1, cells), -np.inf)
@@ -92,7 +92,7 @@ class Record:
         self.fault: str | None = None
         self.faulty = np.zeros(cells, dtype=bool)
         self.fault_blame = np.zeros((n, cells))
-        self.phases = unknown_phases(loop._controller, horizon)
+        self.phases = unknown_phases(loop.controller, horizon)
         self.late = False
         self.work = self.paving = 0  # in tape entries: of the cells themselves, and of their tiles
         self.strides = 0  # integration steps
@@ -120,7 +120,7 @@ class Record:
         where = self._index(cells)
         self._transitions[step, where], self._blame[step, where] = influence.transition, influence.blame
 
-    def keep_passage(self, step: int, cells: Indices, lower: Array, upper: Array) -> None:
+    def keep_segment(self, step: int, cells: Indices, lower: Array, upper: Array) -> None:
         where = self._index(cells)
         self.between_lower[:, step, where] = np.minimum(self.between_lower[:, step, where], lower)
         self.between_upper[:, step, where] = np.maximum(self.between_upper[:, step, where], upper)
@@ -158,7 +158,7 @@ class Record:
                     blame += (np.abs(gradient) @ self._blame[t - 1, cell])[:, 0]
                     gradient = gradient @ self._transitions[t - 1, cell]
             noise = self.loop.disturbance
-            pushes = self.loop._gain * (noise.upper - noise.lower) @ np.abs(entering).sum(axis=2)
+            pushes = self.loop.gain * (noise.upper - noise.lower) @ np.abs(entering).sum(axis=2)
         sides = np.zeros((n, count))
         sides[self.axes] = blame[:, :-1].T
         parts = gradient[:, 0].T, entering, sides, blame[:, -1], pushes

@@ -9,14 +9,14 @@ import numpy as np
 
 from overtpoly._arrays import TINY, Array
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, quantities, samples_of, simulate
 from overtpoly._regions.box import Box
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.inspection import Finding, Goal
-from overtpoly._relaxation.record import Objectives, Record
-from overtpoly._relaxation.search import Search
 from overtpoly._results.tube import Tube
+from overtpoly._search.budget import Budget
+from overtpoly._search.inspection import Finding, Goal
+from overtpoly._search.record import Objectives, Record
+from overtpoly._search.search import Search
 
 _MOST_WITNESSES = 512
 
@@ -27,15 +27,15 @@ class Closeness(Goal):
     Arrays are ``(2, quantities, horizon + 1)``: first for minus each quantity, then for the quantity.
     """
 
-    def __init__(self, loop: ClosedLoop, tolerance: float, samples: Runs) -> None:
+    def __init__(self, loop: CompiledLoop, tolerance: float, samples: Runs) -> None:
         self.tolerance = tolerance
         self._noise = 1e-8 if loop.integration == "continuous" else 1e-11
         self.attained = extremes(loop, samples.states)
 
-    def absorb(self, loop: ClosedLoop, evidence: Array) -> None:
+    def absorb(self, loop: CompiledLoop, evidence: Array) -> None:
         self.attained = np.maximum(self.attained, evidence)
 
-    def absorb_runs(self, loop: ClosedLoop, runs: Runs) -> None:
+    def absorb_runs(self, loop: CompiledLoop, runs: Runs) -> None:
         self.absorb(loop, extremes(loop, runs.states))
 
     def gaps(self, top: Array, attained: Array | None = None) -> Array:
@@ -51,7 +51,7 @@ class Closeness(Goal):
             width = np.maximum(attained.sum(axis=0), floor / self.tolerance)
             return np.nan_to_num((top - attained[batch]) / width[batch], nan=np.inf, posinf=np.inf)
 
-    def examine(self, loop: ClosedLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
+    def examine(self, loop: CompiledLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
         record = run()
         top = np.stack([-record.lower, record.upper])
         attained = self._witnessed(loop, record, top)
@@ -68,7 +68,7 @@ class Closeness(Goal):
         urgency = np.where(worst > self.tolerance, worst, 0.0)
         return record, Finding(urgency, Objectives(cell, step, row, 2.0 * side - 1), deficit, until, attained)
 
-    def _witnessed(self, loop: ClosedLoop, record: Record, top: Array) -> Array:
+    def _witnessed(self, loop: CompiledLoop, record: Record, top: Array) -> Array:
         """The attained values, after running the most promising corner for each bound still far off."""
         promise = np.where(np.isfinite(top), top, -np.inf)
         gaps = self.gaps(promise.max(axis=3))
@@ -97,7 +97,7 @@ class Closeness(Goal):
         return attained
 
 
-def extremes(loop: ClosedLoop, states: Array) -> Array:
+def extremes(loop: CompiledLoop, states: Array) -> Array:
     """The greatest of minus each quantity, and of each quantity, over runs ``(n, runs, horizon + 1)``."""
     values = quantities(loop, states)
     return np.fmax.reduce(np.stack([-values, values]), axis=2, initial=-np.inf)
@@ -160,7 +160,7 @@ class Refinement:
         )
 
 
-def tighten(loop: ClosedLoop, job: Job, tolerance: float, budget: Budget) -> Refinement:
+def tighten(loop: CompiledLoop, job: Job, tolerance: float, budget: Budget) -> Refinement:
     """Split the initial set until the bounds are close, the budget is spent, or the search pauses.
 
     It never raises for a domain or for Ctrl-C: see ``Refinement.fault`` and ``job.interrupted``.

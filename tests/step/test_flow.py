@@ -12,10 +12,10 @@ from scipy.integrate import solve_ivp
 import overtpoly as op
 from overtpoly._graph.expressions import real_symbols
 from overtpoly._loop.taylor import Expansion
-from overtpoly._relaxation import flow
-from overtpoly._relaxation.flow import FINEST, Flow
-from overtpoly._relaxation.sweep import sweep
-from tests.relaxation.exact import exact, make_loop, precisely, whole, within
+from overtpoly._search.sweep import sweep
+from overtpoly._step import flow
+from overtpoly._step.flow import FINEST, Flow
+from tests.exact import exact, make_loop, precisely, whole, within
 
 
 def kinked_solution(x, t):
@@ -46,8 +46,8 @@ CLOSED_FORMS = {
 
 
 @pytest.fixture
-def passages(monkeypatch):
-    """An observer, and a list that gets each passage with its cells, and its start and end in periods."""
+def segments(monkeypatch):
+    """An observer, and a list that gets each segment with its cells, and its start and end in periods."""
     seen, spans, stride = [], [], Flow.stride
 
     def timed(self, sets, elapsed):
@@ -55,30 +55,30 @@ def passages(monkeypatch):
         spans.append((Fraction(elapsed, 1 << FINEST), Fraction(elapsed + step.ticks, 1 << FINEST)))
         return step
 
-    def observer(passage, period, cells):
-        seen.append((passage, cells, period + spans[-1][0], period + spans[-1][1]))
+    def observer(segment, period, cells):
+        seen.append((segment, cells, period + spans[-1][0], period + spans[-1][1]))
 
     monkeypatch.setattr(Flow, "stride", timed)
     return observer, seen
 
 
-def at(passage, s):
-    return (part[:, 0] for part in passage.over(np.array([[s]]), np.array([[s]])))
+def at(segment, s):
+    return (part[:, 0] for part in segment.over(np.array([[s]]), np.array([[s]])))
 
 
-def follow_closed_form(name, passages, level=0):
+def follow_closed_form(name, segments, level=0):
     """Check one wide cell and two points at each instant. Returns the last widths over the real one."""
-    (rate, solution, first, last), (observer, seen) = CLOSED_FORMS[name], passages
+    (rate, solution, first, last), (observer, seen) = CLOSED_FORMS[name], segments
     loop = make_loop(lambda x, u: [rate(x[0])], [first], [last], dt=0.5, horizon=2)
     lower, upper = np.array([[first, first, last]]), np.array([[last, first, last]])
     record = sweep(loop, lower, upper, level=level, observer=observer)
     assert record.lost.min() == 3
     assert [seen[0][2], *(end for *_, end in seen)] == [*(start for *_, start, _ in seen), 2]
-    for (passage, _, start, end), s in product(seen, (0.0, 0.25, 0.5, 1.0)):
+    for (segment, _, start, end), s in product(seen, (0.0, 0.25, 0.5, 1.0)):
         time = (start + Fraction(s) * (end - start)) / 2
         ends = [precisely(solution, x, time) for x in (first, last)]
         values = np.array([[ends[0], *ends], [ends[1], *ends]])
-        low, high = at(passage, s)
+        low, high = at(segment, s)
         assert within(low, values, high)
         assert within(record.between_lower[:, int(start)], values, record.between_upper[:, int(start)])
     assert within(record.lower[:, -1], values, record.upper[:, -1])
@@ -86,23 +86,23 @@ def follow_closed_form(name, passages, level=0):
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
-def test_closed_forms_are_contained_and_closely(name, passages):
-    wide, *points = follow_closed_form(name, passages)
+def test_closed_forms_are_contained_and_closely(name, segments):
+    wide, *points = follow_closed_form(name, segments)
     assert wide < 1.25
     assert max(points) < 0.01
 
 
 @pytest.mark.parametrize("accuracy", [3.0, 100.0, 1e12])
 @pytest.mark.parametrize("name", CLOSED_FORMS)
-def test_closed_forms_are_contained_with_large_remainders(name, accuracy, passages, monkeypatch):
+def test_closed_forms_are_contained_with_large_remainders(name, accuracy, segments, monkeypatch):
     monkeypatch.setattr(flow, "_ACCURACY", accuracy)
-    follow_closed_form(name, passages)
+    follow_closed_form(name, segments)
 
 
-def test_a_higher_level_is_tighter(passages):
-    rough = follow_closed_form("riccati", passages)
-    passages[1].clear()
-    assert follow_closed_form("riccati", passages, level=3)[1] < rough[1] / 10
+def test_a_higher_level_is_tighter(segments):
+    rough = follow_closed_form("riccati", segments)
+    segments[1].clear()
+    assert follow_closed_form("riccati", segments, level=3)[1] < rough[1] / 10
 
 
 @pytest.mark.parametrize("crossing", [1, 5, 9])
@@ -154,11 +154,11 @@ def test_a_chain_of_integrators_reaches_its_closed_form(level, monkeypatch):
         assert within(real, found, real * [1.6, 1.6, 1 + 1e-12])
 
 
-def test_a_disturbance_may_go_out_and_back_within_one_step(passages):
+def test_a_disturbance_may_go_out_and_back_within_one_step(segments):
     loop = make_loop(lambda x, u: [0], [0], [0], noise=([-1], [1]))
-    sweep(loop, *whole(loop), observer=passages[0])
-    ((passage, *_),) = passages[1]
-    assert passage.bulge.min() >= 0.5
+    sweep(loop, *whole(loop), observer=segments[0])
+    ((segment, *_),) = segments[1]
+    assert segment.bulge.min() >= 0.5
 
 
 PLANTS = {
@@ -170,7 +170,7 @@ PLANTS = {
 
 @pytest.mark.parametrize("accuracy", [flow._ACCURACY, 1e12])
 @pytest.mark.parametrize("name", PLANTS)
-def test_runs_with_switching_disturbances_are_contained(rng, name, accuracy, passages, monkeypatch):
+def test_runs_with_switching_disturbances_are_contained(rng, name, accuracy, segments, monkeypatch):
     monkeypatch.setattr(flow, "_ACCURACY", accuracy)
     weights = [rng.normal(size=(6, 2)), rng.normal(size=(1, 6)) / 2]
     controller = op.Controller.from_weights(weights, [rng.normal(size=6) / 5, np.zeros(1)])
@@ -178,14 +178,14 @@ def test_runs_with_switching_disturbances_are_contained(rng, name, accuracy, pas
     specification = op.Always(op.Inequality(lambda x: x[0] * x[1] + sp.sin(x[0]) <= 9))
     options = {"dt": 0.25, "horizon": 3, "specification": specification}
     loop = make_loop(PLANTS[name], *start, controller=controller, noise=tuple(noise), **options)
-    record = sweep(loop, *whole(loop), observer=passages[0])
+    record = sweep(loop, *whole(loop), observer=segments[0])
     assert record.lost[0] == 4
 
     # Every corner, with every pair of extreme disturbances and three instants for changing between them.
     corners = [np.array(list(product(*box.T))) for box in (start, noise)]
     runs = list(product(corners[0], corners[1], corners[1], (1, 4, 7)))
     state, early, late, switch = (np.array(part).T for part in zip(*runs, strict=True))
-    rate, pieces = sp.lambdify([loop._symbols[:2], loop._symbols[2:]], loop._expressions), []
+    rate, pieces = sp.lambdify([loop.symbols[:2], loop.symbols[2:]], loop.expressions), []
     for piece, span in enumerate(pairwise(np.linspace(0, 0.75, 10))):
         if piece % 3 == 0:
             held = controller(state.T).T
@@ -197,10 +197,10 @@ def test_runs_with_switching_disturbances_are_contained(rng, name, accuracy, pas
         pieces.append(solve_ivp(moving, span, state.ravel(), rtol=1e-10, atol=1e-12, dense_output=True).sol)
         state = pieces[-1](span[1]).reshape(2, -1)
 
-    for (passage, _, first, last), s in product(passages[1], (0.0, 0.3, 0.5, 1.0)):
+    for (segment, _, first, last), s in product(segments[1], (0.0, 0.3, 0.5, 1.0)):
         periods = float(first + s * (last - first))
         states = pieces[min(int(3 * periods), 8)](periods / 4).reshape(2, -1)
-        values, (low, high) = loop._monitor.graph.evaluate(states), at(passage, s)
+        values, (low, high) = loop.monitor.graph.evaluate(states), at(segment, s)
         assert np.all((low - 1e-8 <= values) & (values <= high + 1e-8))
     if accuracy < 1:
         assert np.all((high - low)[:2, 0] < 1.6 * np.ptp(states, axis=1))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from overtpoly._relaxation import flow
+from overtpoly._step import flow
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,8 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Mask, middle
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs, bound_tape, domain_fault
-from overtpoly._relaxation.linearization import Fault
-from overtpoly._relaxation.zonotopes import Zonotopes, times
+from overtpoly._sets.linear import Fault
+from overtpoly._sets.zonotopes import Zonotopes, times
 
 _INFLATION = 0.1  # of the distance travelled, for each guess that has failed
 _SPARE_GUESSES = (
@@ -33,7 +33,7 @@ class Response:
 
     generators: Array  # (cells, n, disturbed states)
     error: Array  # (n, cells); NaN if the step is too long
-    bulge: Array  # (n, cells): as in a Passage, on either side
+    bulge: Array  # (n, cells): as in a Segment, on either side
 
 
 def corridor(rate: Graph, sets: Zonotopes, h: float, noise: Array) -> Corridor:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from overtpoly._arrays import TINY, Array, Indices, Mask
-from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._relaxation.cells import Cells
-from overtpoly._relaxation.folding import Phases
-from overtpoly._relaxation.paving import tiles_at
-from overtpoly._relaxation.record import Objectives, Record
-from overtpoly._relaxation.sweep import sweep
+from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._search.cells import Cells
+from overtpoly._search.record import Objectives, Record
+from overtpoly._search.sweep import sweep
+from overtpoly._step.folding import Phases
+from overtpoly._step.paving import tiles_at
 
 ABSENT = np.inf
 """Fills the shape of a cell at the steps that it does not stand for."""
@@ -49,14 +49,14 @@ class Goal(ABC):
     """Set when no more refinement is wanted."""
 
     @abstractmethod
-    def examine(self, loop: ClosedLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
+    def examine(self, loop: CompiledLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
         """Call ``run``, which is ``sweep`` with ``count`` cells given, and judge its record."""
 
     @abstractmethod
-    def absorb(self, loop: ClosedLoop, evidence: Any) -> None:
+    def absorb(self, loop: CompiledLoop, evidence: Any) -> None:
         """Learn from a finding."""
 
-    def last_step(self, loop: ClosedLoop) -> int:
+    def last_step(self, loop: CompiledLoop) -> int:
         """The step up to which it cannot be met without finite bounds."""
         return loop.horizon
 
@@ -79,7 +79,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Task:
-    loop: ClosedLoop
+    loop: CompiledLoop
     goal: Goal
     cells: Cells
     phases: Phases

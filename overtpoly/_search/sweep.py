@@ -9,17 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask, middle, outward
-from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._relaxation.flow import FINEST, Flow
-from overtpoly._relaxation.folding import Phases, fold
-from overtpoly._relaxation.linearization import Fault, Linearization, Tape, linearize
-from overtpoly._relaxation.passage import Passage, passage_between
-from overtpoly._relaxation.paving import paved, tiles_at
-from overtpoly._relaxation.record import Influence, Record
-from overtpoly._relaxation.zonotopes import Zonotopes
+from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._search.record import Influence, Record
+from overtpoly._sets.linear import Fault, Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.flow import FINEST, Flow
+from overtpoly._step.flowpipe import Segment, segment_between
+from overtpoly._step.folding import Phases, fold
+from overtpoly._step.linearization import Tape, linearize
+from overtpoly._step.paving import paved, tiles_at
 
-Observer = Callable[[Passage, int, Indices], None]
-"""Is shown each passage, with its period and its cells."""
+Observer = Callable[[Segment, int, Indices], None]
+"""Is shown each segment, with its period and its cells."""
 
 HOPELESS = 3
 """Errors of this many times a state's size are not worth integrating further."""
@@ -28,7 +29,7 @@ _HUGE = 1e100  # past this a cell is given up, before products of its bounds ove
 
 
 def sweep(
-    loop: ClosedLoop,
+    loop: CompiledLoop,
     lower: Array,
     upper: Array,
     *,
@@ -85,7 +86,7 @@ class Options:
 class Batch:
     """The cells that still have bounds, at one instant. Within a period, ``sets`` also holds the inputs."""
 
-    def __init__(self, loop: ClosedLoop, lower: Array, upper: Array, options: Options) -> None:
+    def __init__(self, loop: CompiledLoop, lower: Array, upper: Array, options: Options) -> None:
         self._loop, self._options = loop, options
         self._order = (64 + 24 * loop.nstates) << options.level
         self._tiles = tiles_at(loop, options.level) if options.disturbances is None else 0
@@ -118,7 +119,7 @@ class Batch:
 
     def _control(self, step: int) -> bool:
         loop, phases = self._loop, self.record.phases[step]
-        folded = fold(loop._controller, phases)
+        folded = fold(loop.controller, phases)
         tape = Tape(folded.graph, self.sets.domain(deep=True))
         self.record.work += folded.graph.cost * len(self._cells)
         # The parts of a lost cell inherit these phases too, and the tape says nothing of its runs.
@@ -133,14 +134,14 @@ class Batch:
 
     def _jump(self, step: int) -> bool:
         loop, fixed = self._loop, self._options.disturbances
-        line = linearize(loop._step, self.sets.domain(), intervals=loop._plant.kinked)
-        self.record.work += loop._step.size * len(self._cells)
+        line = linearize(loop.step, self.sets.domain(), intervals=loop.plant.kinked)
+        self.record.work += loop.step.size * len(self._cells)
         self._influence.apply(line, 0, loop.nstates)  # first, because a disturbance is no error
         low, high = loop.disturbance.lower[:, None], loop.disturbance.upper[:, None]
         if fixed is not None:
             low = high = fixed[:, self._cells, step]
         if low.any() or high.any():
-            line = line.shifted(*(loop._gain * part for part in middle(low, high)))
+            line = line.shifted(*(loop.gain * part for part in middle(low, high)))
         self.sets = self.sets.mapped(line, 0, loop.nstates, order=self._order)
         return self._drop(step + 1, line.fault)
 
@@ -154,11 +155,11 @@ class Batch:
             self.record.strides += 1
             elapsed += stride.ticks
             self._apply(stride.line, 0, n if elapsed == period else len(before.centre), stride.extra)
-            passage, fault = passage_between(before, self.sets, stride.bulge, self._loop._features)
-            low, high = passage.hull()
-            self.record.keep_passage(step, self._cells, low, high)
+            segment, fault = segment_between(before, self.sets, stride.bulge, self._loop.features)
+            low, high = segment.hull()
+            self.record.keep_segment(step, self._cells, low, high)
             if options.observer:
-                options.observer(passage, step, self._cells)
+                options.observer(segment, step, self._cells)
             wanted = np.isfinite((high - low).max(axis=0))
             if options.scale is not None:
                 wanted &= (self.sets.slack[:n] <= HOPELESS * options.scale[:, None]).all(axis=0)
@@ -178,7 +179,7 @@ class Batch:
 
     def _observe(self, step: int) -> None:
         self.record.keep_states(step, self._cells, self.sets)
-        features = self._loop._features
+        features = self._loop.features
         if features.noutputs:
             line = linearize(features, self.sets.domain(), intervals=len(features.nodes) > 1)
             low, high = outward(line.centre, line.error + self.sets.support(line.jacobian))

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from overtpoly._arrays import EPS
-from overtpoly._relaxation.linearization import Linearization
-from overtpoly._relaxation.zonotopes import Zonotopes
-from tests.relaxation.exact import exact, within
+from overtpoly._sets.linear import Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from tests.exact import exact, within
 
 CELLS = 6
 

@@ -20,11 +20,12 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Mask, middle, outward
 from overtpoly._graph.intervals import bound_outputs
-from overtpoly._loop.closed_loop import ClosedLoop
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.taylor import expansion
-from overtpoly._relaxation.linearization import Linearization, linearize
-from overtpoly._relaxation.picard import Corridor, Response, corridor, edge_fault, response
-from overtpoly._relaxation.zonotopes import Zonotopes
+from overtpoly._sets.linear import Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.linearization import linearize
+from overtpoly._step.picard import Corridor, Response, corridor, edge_fault, response
 
 FINEST = 8
 """A period is cut into at most ``2**FINEST`` steps."""
@@ -44,7 +45,7 @@ class Stride:
     ticks: int  # its length, in periods / 2**FINEST
     line: Linearization
     extra: Array | None  # the generators of the disturbance
-    bulge: Array  # (2, n, cells), as in a Passage
+    bulge: Array  # (2, n, cells), as in a Segment
     work: int  # the entries computed for each cell
 
 
@@ -61,13 +62,13 @@ class _Remainders:
 class Flow:
     """Takes steps, choosing their length and order so that remainders stay small beside the cells."""
 
-    def __init__(self, loop: ClosedLoop, level: int, *, disturbed: bool) -> None:
+    def __init__(self, loop: CompiledLoop, level: int, *, disturbed: bool) -> None:
         self._dt, self._n = loop.dt, loop.nstates
         drift, radius = middle(loop.disturbance.lower, loop.disturbance.upper)
         self._noise = radius if disturbed else np.zeros_like(radius)
         # A disturbance that is known is held like a control input, and stands after them.
         self._expansion = expansion(
-            loop._expressions, loop._symbols, tuple(drift.tolist()) if disturbed else None
+            loop.expressions, loop.symbols, tuple(drift.tolist()) if disturbed else None
         )
         self._accuracy = _ACCURACY / 4**level / max(loop.horizon, 1)
         self._coarsest = self._depth = min(level, FINEST)  # a step is a period / 2**depth

@@ -12,9 +12,10 @@ from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import compile_expressions, real_symbols
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import WEIGHT_ULPS, Graph
-from overtpoly._relaxation import linearization
-from overtpoly._relaxation.linearization import Domain, Inexact, Linearization, Tape, linearize
-from tests.relaxation.exact import exact, network, trace, within
+from overtpoly._sets.linear import Domain, Linearization
+from overtpoly._step import linearization
+from overtpoly._step.linearization import Inexact, Tape, linearize
+from tests.exact import exact, network, trace, within
 
 x, y, z = SYMBOLS = real_symbols("xyz")
 

@@ -10,10 +10,11 @@ from scipy.optimize import linprog
 import overtpoly as op
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
-from overtpoly._relaxation import paving
-from overtpoly._relaxation.linearization import Linearization, linearize
-from overtpoly._relaxation.zonotopes import Zonotopes
-from tests.relaxation.exact import exact, network, trace, within
+from overtpoly._sets.linear import Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step import paving
+from overtpoly._step.linearization import linearize
+from tests.exact import exact, network, trace, within
 from tests.small import assert_contains, runs, system
 
 CELLS = 3

@@ -5,14 +5,14 @@ import pytest
 import sympy as sp
 
 import overtpoly as op
-from overtpoly._relaxation import search
-from overtpoly._relaxation.budget import Budget
-from overtpoly._relaxation.cells import Cells
-from overtpoly._relaxation.folding import unknown_phases
-from overtpoly._relaxation.inspection import Finding, Goal, Group, Task, inspect
-from overtpoly._relaxation.partition import shared_phases
-from overtpoly._relaxation.record import Objectives
-from overtpoly._relaxation.tighten import tighten
+from overtpoly._search import search
+from overtpoly._search.budget import Budget
+from overtpoly._search.cells import Cells
+from overtpoly._search.inspection import Finding, Goal, Group, Task, inspect
+from overtpoly._search.partition import shared_phases
+from overtpoly._search.record import Objectives
+from overtpoly._search.tighten import tighten
+from overtpoly._step.folding import unknown_phases
 from tests.small import random_controller, system
 
 
@@ -84,7 +84,7 @@ def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
 
     loop = wavy(0, "continuous").loop
     cell = Cells(np.zeros((2, 1)), np.full((2, 1), 0.01), np.array([0]), np.array([6]), np.zeros((2, 1)))
-    phases = unknown_phases(loop._controller, 6)
+    phases = unknown_phases(loop.controller, 6)
     outcome = inspect(Task(loop, DoneAfterStepTwo(), cell, phases, np.full(2, 9.0), None, False))
     steps_then_periods = [True] * 3 + [False] * 4 + [True] * 2 + [False] * 4
     assert np.isfinite(outcome.open[0].hull[1, 0]).tolist() == steps_then_periods

@@ -9,15 +9,16 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, outward
 from overtpoly._graph.graph import Graph
-from overtpoly._relaxation.linearization import Domain, Fault, linearize
-from overtpoly._relaxation.zonotopes import Zonotopes, times
+from overtpoly._sets.linear import Domain, Fault
+from overtpoly._sets.zonotopes import Zonotopes, times
+from overtpoly._step.linearization import linearize
 
 Score = Callable[[Array, Array], Array]
 """From bounds ``(quantities, ...)`` to a number that is not negative only where some claim is proved."""
 
 
 @dataclass(frozen=True)
-class Passage:
+class Segment:
     """At the fraction ``s`` of the step, ``±quantity <= (1 - s) * start + s * end + 4 s (1 - s) * bulge``.
 
     Arrays are ``(2, quantities, cells)``: first for minus the quantity, then for the quantity itself.
@@ -27,8 +28,8 @@ class Passage:
     end: Array
     bulge: Array
 
-    def select(self, cells: Mask | Indices) -> Passage:
-        return Passage(self.start[..., cells], self.end[..., cells], self.bulge[..., cells])
+    def select(self, cells: Mask | Indices) -> Segment:
+        return Segment(self.start[..., cells], self.end[..., cells], self.bulge[..., cells])
 
     def hull(self) -> tuple[Array, Array]:
         """Bounds ``(quantities, cells)`` over the whole step."""
@@ -73,16 +74,16 @@ class Passage:
         return scores[best, cells]
 
 
-def passage_between(
+def segment_between(
     before: Zonotopes, after: Zonotopes, bulge: Array, features: Graph
-) -> tuple[Passage, Fault | None]:
-    """The passage of the states, which stray from each run's chord by ``bulge``, and then of ``features``."""
+) -> tuple[Segment, Fault | None]:
+    """The segment of the states, which stray from each run's chord by ``bulge``, and then of ``features``."""
     n = features.ninputs
     start, end = (np.stack([-sets.lower[:n], sets.upper[:n]]) for sets in (before, after))
-    states = Passage(start, end, bulge)
+    states = Segment(start, end, bulge)
     if not features.noutputs:
         return states, None
-    # One linearization holds along the whole step, and a linear map keeps the form of a passage.
+    # One linearization holds along the whole step, and a linear map keeps the form of a segment.
     domain = _swept(before.domain(n), after.domain(n), states)
     line = linearize(features, domain)
     rising, falling = np.maximum(line.jacobian, 0), np.maximum(-line.jacobian, 0)
@@ -97,10 +98,10 @@ def passage_between(
     raised = bulge + rounding * np.abs(bulge)
     swell = times(rising, raised) + times(falling, raised[::-1]) + TINY
     pairs = (start, at(before)), (end, at(after)), (bulge, swell)
-    return Passage(*(np.concatenate(pair, axis=1) for pair in pairs)), line.fault
+    return Segment(*(np.concatenate(pair, axis=1) for pair in pairs)), line.fault
 
 
-def _swept(first: Domain, last: Domain, states: Passage) -> Domain:
+def _swept(first: Domain, last: Domain, states: Segment) -> Domain:
     """A domain that holds the chord between the two ends of each run, and the run's bulge beyond it.
 
     A run has the same ``e`` at both ends. So for ``|t| <= 1`` its chord is the mean of the two domains, plus

@@ -8,10 +8,10 @@ from functools import reduce
 import numpy as np
 
 from overtpoly._arrays import Array
-from overtpoly._loop.closed_loop import ClosedLoop
-from overtpoly._relaxation.cells import Cells
-from overtpoly._relaxation.folding import UNSTABLE, Phases, unknown_phases
-from overtpoly._relaxation.inspection import ABSENT, Group, Outcome
+from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._search.cells import Cells
+from overtpoly._search.inspection import ABSENT, Group, Outcome
+from overtpoly._step.folding import UNSTABLE, Phases, unknown_phases
 
 _MOST_SHAPE_VALUES = 2_000_000  # past this, plots use the last partition that fitted
 
@@ -27,16 +27,16 @@ class Partition:
     picture: tuple[Array, ...] = ()  # shapes that cover every run
 
     @classmethod
-    def whole(cls, loop: ClosedLoop) -> Partition:
+    def whole(cls, loop: CompiledLoop) -> Partition:
         """One cell of which nothing is known. Its level of -1 makes its first refinement a plain sweep."""
         n, box = loop.nstates, loop.initial_set
         periods = loop.horizon * (loop.integration == "continuous")
-        unknown = np.full((2, loop._monitor.graph.noutputs, loop.horizon + 1 + periods), np.inf)
+        unknown = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1 + periods), np.inf)
         unknown[0, :n, 0], unknown[1, :n, 0] = -box.lower, box.upper
         whole = Cells(
             box.lower[:, None], box.upper[:, None], np.array([-1]), np.array([loop.horizon]), np.zeros((n, 1))
         )
-        phases = unknown_phases(loop._controller, loop.horizon)
+        phases = unknown_phases(loop.controller, loop.horizon)
         return cls(np.full_like(unknown, -np.inf), (Group(whole, unknown, None, phases, np.inf, None),))
 
     def replaced(self, parents: list[Group], rest: list[Group], outcomes: list[Outcome]) -> Partition:

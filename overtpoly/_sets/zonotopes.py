@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle, outward
-from overtpoly._relaxation.linearization import Domain, Linearization
+from overtpoly._sets.linear import Domain, Linearization
 
 _DUST = 1e-6  # of a radius: a smaller error gets no generator
 _FEW_COEFFICIENTS = 200  # with no more in all cells' generators of one state, the calls to NumPy cost more

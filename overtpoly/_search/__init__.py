@@ -1,0 +1,1 @@
+"""The frontier of cells, the budget, and the one loop that refines them for a goal."""

@@ -1,0 +1,1 @@
+"""Batches of zonotopes, and what can be done to them. Nothing here knows of a closed loop."""

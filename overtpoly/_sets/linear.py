@@ -1,0 +1,59 @@
+"""A function as an affine map with an error, and the set on which that holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from overtpoly._arrays import EPS, Array, Mask
+
+
+@dataclass(frozen=True)
+class Domain:
+    """For each cell, the points ``centre + sum(e * generators) ± slack`` that lie in ``[lower, upper]``.
+
+    Generators are ``(count, n, cells)``, with ``|e| <= 1``; the other arrays are ``(n, cells)``. The first
+    ``axes`` generators are the images of the cell's own sides.
+    """
+
+    centre: Array
+    generators: Array
+    slack: Array
+    lower: Array
+    upper: Array
+    axes: int
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """``|f(x) - centre - jacobian @ (x - domain.centre)| <= error`` on a domain, for each cell."""
+
+    centre: Array  # (outputs, cells)
+    jacobian: Array  # (cells, outputs, inputs)
+    error: Array  # (outputs, cells); not finite where the function is undefined or overflows
+    blame: Array  # (cells, outputs, axes): an estimate of the part of the error that each side causes
+    lower: Array | None = None  # (outputs, cells): interval bounds, where they were followed
+    upper: Array | None = None
+    fault: Fault | None = None
+
+    def shifted(self, shift: Array, radius: Array) -> Linearization:
+        """Add the interval ``shift ± radius``, whose two parts may each be off by a rounding."""
+        radius = radius + 2 * EPS * (np.abs(shift) + radius)
+        centre = self.centre + shift
+        error = (self.error + radius) * (1 + 2 * EPS) + EPS * np.abs(centre)
+        if self.lower is None or self.upper is None:
+            return replace(self, centre=centre, error=error)
+        low, high = self.lower + (shift - radius), self.upper + (shift + radius)
+        moved = 2 * EPS * (radius > 0)  # an output that gets nothing keeps its exact bounds
+        low, high = low - moved * np.abs(low), high + moved * np.abs(high)
+        return replace(self, centre=centre, error=error, lower=low, upper=high)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A function's argument may leave its domain."""
+
+    message: str
+    cells: Mask
+    blame: Array  # (cells, axes): how far each side moves the argument

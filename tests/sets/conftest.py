@@ -1,0 +1,1 @@
+from tests.step.conftest import _quiet, rng  # noqa: F401
