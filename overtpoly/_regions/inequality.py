@@ -12,7 +12,8 @@ from sympy.logic.boolalg import Boolean, BooleanAtom
 
 from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
-from overtpoly._graph.expressions import call_symbolically, real_symbols, shortened, translate
+from overtpoly._graph.expressions import real_symbols, shortened, translate
+from overtpoly._graph.tracing import call_symbolically
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
 from overtpoly._regions.region import Region
 

@@ -17,12 +17,12 @@ from overtpoly._errors import InputError, InputTypeError
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import (
     as_expression,
-    call_symbolically,
     compile_expressions,
     real_symbols,
     shortened,
 )
 from overtpoly._graph.graph import Graph
+from overtpoly._graph.tracing import call_symbolically
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor

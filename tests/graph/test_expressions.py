@@ -12,10 +12,11 @@ import sympy as sp
 
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._graph import expressions, table
-from overtpoly._graph.expressions import call_symbolically, compile_expressions, real_symbols, translate
+from overtpoly._graph.expressions import compile_expressions, real_symbols, translate
 from overtpoly._graph.intervals import bound_outputs, bound_tape, domain_fault
 from overtpoly._graph.scalars import Pool
 from overtpoly._graph.series import Series
+from overtpoly._graph.tracing import call_symbolically
 
 x, y = real_symbols(["x", "y"])
 plain = sp.Symbol("x")
