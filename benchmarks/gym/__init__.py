@@ -1,0 +1,22 @@
+"""Gymnasium's classic control tasks, under ordinary Stable-Baselines3 policies with two layers of 64.
+
+The policies are not included. ``folder`` holds them under the file names in :data:`POLICIES`.
+"""
+
+from pathlib import Path
+
+import overtpoly as op
+from benchmarks.gym import tasks
+
+POLICIES = {
+    "cartpole": (tasks.CartPole, "cartpole_ppo.onnx"),
+    "mountain-car": (tasks.MountainCar, "mountaincar.onnx"),
+    "mountain-car-continuous": (tasks.MountainCarContinuous, "mountaincar_continuous.onnx"),
+    "swing-up": (tasks.SwingUp, "pendulum_swingup.onnx"),
+}
+
+
+def load(name, folder, **attributes):
+    """A task with its policy from ``folder``. Keywords replace its attributes."""
+    system, file = POLICIES[name]
+    return system(op.Controller.from_onnx(Path(folder) / file, output=0), **attributes)
