@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overtpoly._arrays import Array, Indices, frozen
+from overtpoly._arrays import Array, Indices, Mask, frozen
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Product
+from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select
+from overtpoly._graph.sharpness import marked
 
 
 class Builder:
@@ -37,9 +38,15 @@ class Builder:
     def exact_affine(self, values: Indices, weight: Array, bias: Array, ratios: Array | None) -> Indices:
         """:meth:`affine`, with the real map that ``weight`` and ``bias`` round. See :attr:`Affine.ratios`."""
         entries = self.affine(values, weight, bias)
-        if ratios is not None and isinstance(last := self._nodes[-1], Affine) and last.weight.size:
-            self._nodes[-1] = replace(last, ratios=ratios)
+        if ratios is not None and len(entries) and isinstance(last := self._nodes[-1], Affine):
+            self._nodes[-1] = replace(last, ratios=ratios if len(last.sources) else ratios[:, -2:])
         return entries
+
+    def literal_affine(self, values: Indices, weight: ArrayLike, bias: ArrayLike = 0.0) -> Indices:
+        """:meth:`affine` for floats that are the real weights and bias, and not roundings of them."""
+        matrix = np.asarray(weight, dtype=float)
+        offset = np.broadcast_to(np.asarray(bias, dtype=float), len(matrix))
+        return self.exact_affine(values, matrix, offset, np.c_[matrix, offset, np.ones(len(matrix))])
 
     def constant(self, values: ArrayLike) -> Indices:
         """Fixed numbers, as entries of the tape."""
@@ -68,6 +75,27 @@ class Builder:
     def multiply(self, left: Indices, right: Indices) -> Indices:
         """``left * right``."""
         return self._append(Product(self.size, frozen(np.concatenate([left, right]), np.intp)))
+
+    def argmax(self, values: Indices, label: str = "") -> Indices:
+        """One entry: the index of the first greatest value."""
+        return self._append(ArgMax(self.size, frozen(values, np.intp), label))
+
+    def select(
+        self, index: int, options: ArrayLike, label: str = "", *, conditional: bool = False
+    ) -> Indices:
+        """The row of ``options``, ``(count, size)``, that the entry ``index`` names."""
+        table = np.asarray(options, dtype=np.intp)
+        sources = frozen(np.r_[index, table.ravel()], np.intp)
+        return self._append(Select(self.size, sources, len(table), label, conditional=conditional))
+
+    def copy(self, node: Node, rows: Mask, place: Indices) -> Indices:
+        """Some rows of another graph's node. ``place`` says where that graph's entries stand in this one."""
+        if not isinstance(node, Affine):
+            return self._append(_part(node, rows, self.size, place)) if rows.any() else self.inputs[:0]
+        columns = node.weight[rows].any(axis=0)
+        ratios = None if node.ratios is None else node.ratios[np.ix_(rows, np.r_[columns, True, True])]
+        weight = node.weight[np.ix_(rows, columns)]
+        return self.exact_affine(place[node.sources[columns]], weight, node.bias[rows], ratios)
 
     def call(self, graph: Graph, values: Indices) -> Indices:
         """Another graph's outputs, with ``values`` as its inputs."""
@@ -101,19 +129,14 @@ class Builder:
                 )
                 sources = place[node.sources[columns]]
                 nodes.append(Affine(start, sources, weight, frozen(node.bias[rows]), ratios=ratios))
-                continue
-            sources = place[node.sources.reshape(-1, node.size)[:, rows].ravel()]
-            if isinstance(node, Elementwise):
-                labels = tuple(label for label, kept in zip(node.labels, rows, strict=False) if kept)
-                nodes.append(Elementwise(start, sources, node.function, labels))
             else:
-                nodes.append(Product(start, sources))
-        return _sharpened(Graph(len(self.inputs), tuple(nodes), frozen(place[outputs], np.intp)))
+                nodes.append(_part(node, rows, start, place))
+        return marked(Graph(len(self.inputs), tuple(nodes), frozen(place[outputs], np.intp)))
 
     def _copies(self, values: Indices) -> Indices:
         """Distinct entries with the same values. Adding up repeated columns of a matrix would round."""
         unique, position = np.unique(values, return_inverse=True)
-        return self.affine(unique, np.eye(len(unique))[position])
+        return self.literal_affine(unique, np.eye(len(unique))[position])
 
     def _append(self, node: Node) -> Indices:
         if node.size:
@@ -122,10 +145,18 @@ class Builder:
         return np.arange(node.start, self.size)
 
 
-def _sharpened(graph: Graph) -> Graph:
-    """Mark the nodes that compute the argument of a function with a closed domain."""
-    arguments = [node.sources for node in graph.restricted if node.function.closed]
-    if not arguments:
-        return graph
-    needed = graph.needs(np.concatenate(arguments))
-    return replace(graph, nodes=tuple(replace(n, sharp=bool(needed[n.block].any())) for n in graph.nodes))
+def _part(node: Node, rows: Mask, start: int, place: Indices) -> Node:
+    """Some rows of a node that is not affine, moved to another tape."""
+    part = replace(node, start=start, sources=place[node.arguments(rows)], sharp=False)
+    if isinstance(part, Elementwise):
+        return replace(
+            part, labels=tuple(text for text, kept in zip(part.labels, rows, strict=False) if kept)
+        )
+    return part
+
+
+def pruned(graph: Graph, outputs: Indices) -> Graph:
+    """The graph of some entries of a tape, without the entries that they do not depend on."""
+    builder = Builder(graph.ninputs)
+    builder.size, builder._nodes = graph.size, list(graph.nodes)
+    return builder.finish(outputs)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+from fractions import Fraction
 from functools import reduce
 
 import numpy as np
@@ -27,6 +30,17 @@ def exact_product(a: Array, b: Array) -> Array:
 def exact_power(x: Array, count: int) -> Array:
     """``x ** count``, for a small positive ``count``, where that is a float."""
     return reduce(exact_product, [x] * count)
+
+
+def over_one_denominator(values: Sequence[Fraction]) -> list[float]:
+    """Numerators and then their denominator, as exact floats; or NaN if there are none."""
+    common = math.lcm(*(value.denominator for value in values))
+    odd = common // (common & -common)
+    if odd < 2**20:
+        numerators = [value * odd for value in values]
+        if all(float(numerator) == numerator for numerator in numerators):
+            return [*map(float, numerators), odd]
+    return [math.nan] * (len(values) + 1)
 
 
 def _halves(x: Array) -> tuple[Array, Array]:

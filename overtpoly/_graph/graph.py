@@ -15,6 +15,7 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
 from overtpoly._graph.function import Function
+from overtpoly._graph.staircase import Staircase
 
 WEIGHT_ULPS = 4
 """A stored weight or bias may be this many ulps from the real one, as 1/3 must. Bounds allow for it."""
@@ -34,7 +35,7 @@ class _Block:
     start: int
     sources: Indices
     sharp: bool = field(default=False, kw_only=True)
-    """Whether it feeds a function with a closed domain, so that exact bounds are worth leaving unpadded."""
+    """Whether exact bounds are worth leaving unpadded, as on the way to a closed domain or to a jump."""
 
     @property
     def size(self) -> int:
@@ -49,6 +50,10 @@ class _Block:
     def reads(self) -> slice | Indices:
         """``sources``, in the form that indexes fastest."""
         return _reader(self.sources)
+
+    def arguments(self, rows: Mask) -> Indices:
+        """The sources of a node of this kind that computes only these rows. Not for an affine node."""
+        return self.sources.reshape(-1, self.size)[:, rows].ravel()
 
     @cached_property
     def _scatter(self) -> tuple[slice | Indices, Array | None]:
@@ -86,6 +91,10 @@ class Affine(_Block):
         """The bias, shaped for a batch."""
         return self.bias[:, None]
 
+    def reached(self, marked: Mask) -> Mask:
+        """The rows that have a weight on a marked source. Any later axes of ``marked`` are a batch."""
+        return self.magnitude @ marked > 0
+
     @cached_property
     def least_size(self) -> Array:
         """The size of the bias, and enough that a few ulps of it cover underflow; shaped for a batch."""
@@ -112,7 +121,7 @@ class Affine(_Block):
     @cached_property
     def exact_terms(self) -> tuple[Indices, Array, Array, Array] | None:
         """``ratios`` for the stacked ``[lower, -upper]``: the terms' places and factors, bias, divisor."""
-        if self.ratios is None or not len(self.sources):
+        if self.ratios is None:
             return None
         weight, bias, divisor = np.split(np.concatenate([self.ratios, -self.ratios]), [-2, -1], axis=1)
         counts = np.count_nonzero(weight, axis=1)
@@ -152,12 +161,76 @@ class Product(_Block):
         return self.sources[self.size :]
 
 
-Node: TypeAlias = Affine | Elementwise | Product
+@dataclass(frozen=True, eq=False)
+class ArgMax(_Block):
+    """One entry: the index of the first greatest source."""
+
+    label: str = ""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True, eq=False)
+class Select(_Block):
+    """``options[index]``. The sources are the index, then each option. Only one need be defined."""
+
+    count: int
+    label: str = ""
+    whole: bool = field(default=False, kw_only=True)
+    """Whether the index is known to be whole, so that an interval of it holds nothing else."""
+    conditional: bool = field(default=False, kw_only=True)
+    """Whether the user wrote conditions and no index, so that a bad index means that none of them holds."""
+
+    @property
+    def size(self) -> int:
+        return (len(self.sources) - 1) // self.count
+
+    @property
+    def index(self) -> int:
+        return int(self.sources[0])
+
+    @property
+    def options(self) -> Indices:
+        """``(count, size)``."""
+        return self.sources[1:].reshape(self.count, -1)
+
+    def arguments(self, rows: Mask) -> Indices:
+        return np.concatenate([self.sources[: int(rows.any())], self.options[:, rows].ravel()])
+
+    def choices(self, lower: Array, upper: Array) -> tuple[Array, Array, Mask]:
+        """From bounds on the index: the first and last option, and whether the index is surely valid."""
+        first, last = np.ceil(lower), np.floor(upper)
+        valid = (first >= 0) & (first <= last) & (last < self.count)
+        return first, last, valid if self.whole else valid & (lower == upper)
+
+    def complaint(self, lower: float, upper: float) -> str:
+        """What to say of an index with these bounds that may not be valid."""
+        if self.conditional:
+            return f"{self.label} needs one of its conditions to hold, but it may be that none does"
+        found = f"is {lower:.17g}" if lower == upper else f"may be anywhere in [{lower:.6g}, {upper:.6g}]"
+        return (
+            f"{self.label or 'select'} needs an index that is a whole number from 0 to {self.count - 1}, "
+            f"but it {found}"
+        )
+
+
+Node: TypeAlias = Affine | Elementwise | Product | ArgMax | Select
+
+
+def is_jump(node: Node) -> bool:
+    """Whether a node is discontinuous."""
+    return isinstance(node.function, Staircase) if isinstance(node, Elementwise) else _chooses(node)
+
+
+def _chooses(node: Node) -> bool:
+    return isinstance(node, ArgMax | Select)
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """A vector function made of affine maps, elementwise functions and products."""
+    """A vector function made of affine maps, elementwise functions, products and choices."""
 
     ninputs: int
     nodes: tuple[Node, ...]
@@ -188,6 +261,21 @@ class Graph:
         return tuple(n for n in self.nodes if isinstance(n, Elementwise) and n.function.requirement)
 
     @cached_property
+    def partial(self) -> bool:
+        """Whether it may be undefined somewhere: outside a function's domain, or for a bad index."""
+        return bool(self.restricted) or any(isinstance(node, Select) for node in self.nodes)
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether it has a staircase, an argmax or a select."""
+        return any(map(is_jump, self.nodes))
+
+    @cached_property
+    def relaxable(self) -> bool:
+        """Whether every node has a line: its only jumps, if any, are staircases."""
+        return not any(map(_chooses, self.nodes))
+
+    @cached_property
     def read(self) -> frozenset[Node]:
         """The nodes that a later node reads."""
         wanted = np.zeros(self.size, dtype=bool)
@@ -197,8 +285,8 @@ class Graph:
 
     @cached_property
     def kinked(self) -> bool:
-        """Whether any function has a kink, or a domain with an edge."""
-        return any(
+        """Whether any function has a kink, a jump, or a domain with an edge."""
+        return self.jumps or any(
             isinstance(n, Elementwise) and (n.function.kinks or n.function.requirement) for n in self.nodes
         )
 
@@ -230,10 +318,13 @@ class Graph:
         """The whole tape, ``(size, samples)``, for inputs ``(ninputs, samples)``; NaN where undefined."""
         tape = np.empty((self.size, x.shape[1]))
         tape[: self.ninputs] = x
+        jumps = self.jumps
         with np.errstate(all="ignore"):
             for node in self.nodes:
                 values, result = tape[node.reads], tape[node.block]
-                if isinstance(node, Affine):
+                if jumps and (is_jump(node) or not np.isfinite(values).all()):
+                    result[...] = _lazy_value(node, values)
+                elif isinstance(node, Affine):
                     np.matmul(node.weight, values, out=result)
                     result += node.column
                 elif isinstance(node, Elementwise):
@@ -250,14 +341,37 @@ class Graph:
         parts = [self.trace(x[:, i : i + chunk])[self.outputs] for i in range(0, x.shape[1], chunk)]
         return np.concatenate(parts, axis=1)
 
-    def needs(self, entries: Indices) -> Mask:
-        """Which entries of the tape the given ones depend on, themselves included."""
+    def needs(self, entries: Indices, *, certainly: bool = False) -> Mask:
+        """Which entries of the tape the given ones depend on, themselves included.
+
+        With ``certainly``, leave out those that matter only if a select chooses them.
+        """
         needed = np.zeros(self.size, dtype=bool)
         needed[entries] = True
         for node in reversed(self.nodes):
             rows = needed[node.block]
             if isinstance(node, Affine):
                 needed[node.sources[node.weight[rows].any(axis=0)]] = True
+            elif certainly and isinstance(node, Select):
+                needed[node.index] |= rows.any()
             else:
-                needed[node.sources.reshape(-1, node.size)[:, rows]] = True
+                needed[node.arguments(rows)] = True
         return needed
+
+
+def _lazy_value(node: Node, values: Array) -> Array:
+    """A node's block, in which an undefined or infinite source spoils only the entries that use it."""
+    lost = ~np.isfinite(values)
+    if isinstance(node, Affine):
+        return np.where(node.reached(lost), np.nan, node.weight @ np.where(lost, 0.0, values) + node.column)
+    values = np.where(lost, np.nan, values)
+    if isinstance(node, Elementwise):
+        return node.function.value(values)
+    if isinstance(node, Product):
+        return values[: node.size] * values[node.size :]
+    if isinstance(node, ArgMax):
+        return np.where(lost.any(axis=0), np.nan, values.argmax(axis=0))
+    index, _, valid = node.choices(values[0], values[0])
+    options = values[1:].reshape(node.count, node.size, values.shape[1])
+    chosen = np.take_along_axis(options, np.where(valid, index, 0).astype(np.intp)[None, None], axis=0)
+    return np.where(valid, chosen[0], np.nan)

@@ -13,6 +13,7 @@ import numpy as np
 
 from overtpoly._errors import InputError
 from overtpoly._graph.builder import Builder
+from overtpoly._graph.exact import over_one_denominator
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.table import power
@@ -149,17 +150,6 @@ def _rounded(value: Fraction) -> float:
     return float(value)
 
 
-def _over_one_denominator(values: Sequence[Fraction]) -> list[float]:
-    """Numerators and then their denominator, as exact floats; or NaN if there are none."""
-    common = math.lcm(*(value.denominator for value in values))
-    odd = common // (common & -common)
-    if odd < 2**20:
-        numerators = [value * odd for value in values]
-        if all(float(numerator) == numerator for numerator in numerators):
-            return [*map(float, numerators), odd]
-    return [math.nan] * (len(values) + 1)
-
-
 class _Layout:
     """Where each scalar stands on the tape."""
 
@@ -179,7 +169,7 @@ class _Layout:
                 columns = [*(column[self.entries[_bare(atom)]] for atom, _ in terms), len(sources)]
                 values = [*(value for _, value in terms), constant]
                 rounded[row, columns] = [_rounded(value) for value in values]
-                ratios[row, [*columns, -1]] = _over_one_denominator(values)
+                ratios[row, [*columns, -1]] = over_one_denominator(values)
             entries = self.builder.exact_affine(
                 np.array(sources, dtype=np.intp), rounded[:, :-1], rounded[:, -1], ratios
             )

@@ -10,11 +10,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from overtpoly._arrays import Array
+from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputTypeError
 from overtpoly._graph.graph import Affine, Graph
+from overtpoly._graph.sharpness import sharpened, whole_entries, zero_entries
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import Monitor
+
+_SHORT_FRACTION = 2.0**20
+"""A period that is a multiple of one over this is no rounding of another number, and ``1 + dt`` is exact."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +73,12 @@ class CompiledLoop(ClosedLoop):
     expressions: tuple[Any, ...]  # plant in SymPy, for work that is done once before the step loop
     enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
 
+    def __post_init__(self) -> None:
+        if self.jumps:
+            whole = self.discrete
+            object.__setattr__(self, "controller", sharpened(self.controller, whole))
+            object.__setattr__(self, "plant", sharpened(self.plant, self._with_controls(whole)))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpacked, (self._packed,)
 
@@ -76,6 +86,27 @@ class CompiledLoop(ClosedLoop):
     def gain(self) -> float:
         """In discrete time the next state is ``step(x, u) + gain * w``."""
         return 1.0 if self.integration == "map" else self.dt
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the controller or the plant is discontinuous."""
+        return self.controller.jumps or self.plant.jumps
+
+    @cached_property
+    def discrete(self) -> Mask:
+        """The states that are whole numbers at every step of every run from the initial set."""
+        start, noise, step = self.initial_set, self.disturbance, self._unmarked_step()
+        whole = (start.lower == start.upper) & (start.lower == np.floor(start.lower))
+        whole &= (noise.lower == 0) & (noise.upper == 0) & (self.integration != "continuous")
+        while True:  # by induction on the steps
+            kept = whole & whole_entries(step, self._with_controls(whole))[step.outputs]
+            if np.array_equal(kept, whole):
+                return whole
+            whole = kept
+
+    def _with_controls(self, whole: Mask) -> Mask:
+        """Which of ``(x, u)`` are whole, if these states are."""
+        return np.concatenate([whole, whole_entries(self.controller, whole)[self.controller.outputs]])
 
     @cached_property
     def _packed(self) -> bytes:
@@ -90,6 +121,10 @@ class CompiledLoop(ClosedLoop):
     @cached_property
     def step(self) -> Graph:
         """``(x, u)`` to the next state without the disturbance. Its tape starts with that of ``plant``."""
+        step = self._unmarked_step()
+        return sharpened(step, self._with_controls(self.discrete)) if self.jumps else step
+
+    def _unmarked_step(self) -> Graph:
         plant, n = self.plant, self.nstates
         if self.integration == "map":
             return plant
@@ -97,7 +132,14 @@ class CompiledLoop(ClosedLoop):
         weight = np.zeros((n, len(sources)))
         weight[np.arange(n), position[:n]] = 1.0
         weight[np.arange(n), position[n:]] += self.dt  # 1 + dt rounds once, with no cancellation
-        euler = Affine(plant.size, sources, weight, np.zeros(n))
+        ratios = None
+        if self.jumps:
+            ratios = np.c_[weight, np.zeros(n), np.ones(n)]
+            if (self.dt * _SHORT_FRACTION) % 1 or self.dt > _SHORT_FRACTION:
+                ratios[:, -2:] = np.nan
+            still = np.flatnonzero(zero_entries(plant)[plant.outputs])
+            ratios[still, position[n:][still]], ratios[still, -2:] = 0.0, (0.0, 1.0)
+        euler = Affine(plant.size, sources, weight, np.zeros(n), ratios=ratios)
         return Graph(plant.ninputs, (*plant.nodes, euler), np.arange(plant.size, plant.size + n))
 
 

@@ -65,7 +65,7 @@ class _Writer:
             name = self._emit("Mul", self.gather(node.left), self.gather(node.right))
         elif isinstance(node, Elementwise):
             name = self._apply(node.function, self.gather(node.sources))
-        else:
+        elif isinstance(node, Affine):
             # A constant takes its batch axis from the input.
             sources = node.sources if node.sources.size else np.arange(1)
             weight = node.weight if node.sources.size else np.zeros((node.size, 1))
