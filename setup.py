@@ -7,7 +7,7 @@ DASK = ["dask[distributed]>=2025.1"]  # earlier ones run an argument such as (ab
 
 setup(
     packages=find_namespace_packages(include=["overtpoly", "overtpoly.*"], exclude=["*.__pycache__"]),
-    package_data={"overtpoly": ["py.typed"], "overtpoly.systems.controllers": ["*.onnx"]},
+    package_data={"overtpoly": ["py.typed", "*.pyi"], "overtpoly.systems.controllers": ["*.onnx"]},
     install_requires=[
         "numpy>=2.0",
         "scipy>=1.15",

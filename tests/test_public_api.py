@@ -51,12 +51,10 @@ def modules_loaded_by(code):
 
 
 def test_the_lazy_names_are_those_that_type_checkers_see():
-    tree = ast.parse(inspect.getsource(op))
-    (block,) = (node for node in tree.body if isinstance(node, ast.If))
-    seen = {alias.name: node.module for node in block.body for alias in node.names}
-    assert seen == {"systems": "overtpoly"} | {name: f"overtpoly.{home}" for name, home in op._HOMES.items()}
-    (listed,) = (n.value for n in tree.body if isinstance(n, ast.Assign) and n.targets[0].id == "__all__")
-    assert sorted(ast.literal_eval(listed)) == sorted([*seen, "OvertPolyError", "__version__"]) == dir(op)
+    stub = ast.parse(Path(op.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    exported = [alias.name for node in stub.body for alias in node.names if alias.asname == alias.name]
+    assert sorted(exported) == op.__all__ == dir(op)
+    assert {"Box", "systems", "OvertPolyError", "__version__"} < set(exported)
 
 
 def test_an_unknown_name_is_an_attribute_error():

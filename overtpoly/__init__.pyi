@@ -1,0 +1,35 @@
+# The one list of public names. Type checkers read it, and __init__.py loads each name at its first use.
+
+from overtpoly import systems as systems
+from overtpoly._controller.controller import Controller as Controller
+from overtpoly._enclosures.bounding_set import BoundingSet as BoundingSet
+from overtpoly._enclosures.grid import Grid as Grid
+from overtpoly._errors import OvertPolyError as OvertPolyError
+from overtpoly._job import Job as Job
+from overtpoly._loop.closed_loop import ClosedLoop as ClosedLoop
+from overtpoly._milp.dependencies import DependencyGraph as DependencyGraph
+from overtpoly._milp.encoder import Encoder as Encoder
+from overtpoly._milp.problem import Solution as Solution
+from overtpoly._milp.scip.encoder import ScipEncoder as ScipEncoder
+from overtpoly._reachability.adaptive import Adaptive as Adaptive
+from overtpoly._reachability.strategy import Reachability as Reachability
+from overtpoly._reachability.windowed import Concrete as Concrete
+from overtpoly._reachability.windowed import HybridSymbolic as HybridSymbolic
+from overtpoly._reachability.windowed import Symbolic as Symbolic
+from overtpoly._regions.box import Box as Box
+from overtpoly._regions.inequality import Inequality as Inequality
+from overtpoly._regions.polygon import Polygon as Polygon
+from overtpoly._regions.polytope import Polytope as Polytope
+from overtpoly._regions.region import Region as Region
+from overtpoly._regions.specifications import Always as Always
+from overtpoly._regions.specifications import Eventually as Eventually
+from overtpoly._regions.specifications import Never as Never
+from overtpoly._regions.specifications import Specification as Specification
+from overtpoly._results.loading import load as load
+from overtpoly._results.report import Report as Report
+from overtpoly._results.report import Verdict as Verdict
+from overtpoly._results.statistics import Statistics as Statistics
+from overtpoly._results.trajectory import Trajectory as Trajectory
+from overtpoly._results.tube import Tube as Tube
+from overtpoly._system.system import NeuralFeedbackSystem as NeuralFeedbackSystem
+from overtpoly._version import __version__ as __version__
