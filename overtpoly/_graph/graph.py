@@ -276,14 +276,6 @@ class Graph:
         return not any(map(_chooses, self.nodes))
 
     @cached_property
-    def read(self) -> frozenset[Node]:
-        """The nodes that a later node reads."""
-        wanted = np.zeros(self.size, dtype=bool)
-        for node in self.nodes:
-            wanted[node.sources] = True
-        return frozenset(node for node in self.nodes if wanted[node.block].any())
-
-    @cached_property
     def kinked(self) -> bool:
         """Whether any function has a kink, a jump, or a domain with an edge."""
         return self.jumps or any(

@@ -33,7 +33,7 @@ class Linearization:
     jacobian: Array  # (cells, outputs, inputs)
     error: Array  # (outputs, cells); not finite where the function is undefined or overflows
     blame: Array  # (cells, outputs, axes): an estimate of the part of the error that each side causes
-    lower: Array | None = None  # (outputs, cells): interval bounds, where they were followed
+    lower: Array | None = None  # (outputs, cells): on f itself, so whoever adds to f must widen them
     upper: Array | None = None
     fault: Fault | None = None
 

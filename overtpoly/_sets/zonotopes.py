@@ -91,8 +91,9 @@ class Zonotopes:
         generators[:, start + large, more + np.arange(len(large))] = error[large].T
         error[large] = 0.0
         vectors[0, rows], vectors[1, rows] = line.centre, error
-        vectors[2, rows] = -np.inf if line.lower is None else line.lower
-        vectors[3, rows] = np.inf if line.upper is None else line.upper
+        # The line's own bounds know nothing of further generators.
+        vectors[2, rows] = -np.inf if line.lower is None or extra is not None else line.lower
+        vectors[3, rows] = np.inf if line.upper is None or extra is not None else line.upper
         _measure(generators[:, rows], self.axes, vectors[:, rows])
         if generators.shape[2] > self.axes + order:
             generators = _reduced(generators, self.axes, order // 2)

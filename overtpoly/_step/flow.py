@@ -110,7 +110,7 @@ class Flow:
         # y minus its chord is -s (1 - s) h**2 times a mean of y'' / 2, which the first remainder bounds.
         bulge = np.stack([remainders.high[0], -remainders.low[0]]) / 4
         if pushed:
-            line = replace(line, error=(line.error + pushed.error) * (1 + 2 * EPS))
+            line = replace(line, error=(line.error + pushed.error) * (1 + 2 * EPS), lower=None, upper=None)
             bulge = outward(bulge, pushed.bulge)[1]
         work = self._expansion.polynomial(order, h).size + self._expansion.remainders(self._order).size
         stride = Stride(1 << (FINEST - self._depth), line, pushed.generators if pushed else None, bulge, work)

@@ -6,6 +6,9 @@ rounding. A forward pass pushes the set's generators through these equations, on
 which lines must hold. A backward pass substitutes the equations into each other, so that errors reach the
 outputs with their signs and can cancel.
 
+Beside its form each entry has an interval, and a line need only hold where the two agree. Intervals know that
+a square is not negative, that a clamp has limits and that a guard has cut the set, which a form forgets.
+
 Rounding. Each sum in either pass, of at most ``k`` terms, is off by at most ``k * EPS / 2`` times the sum of
 its terms' sizes. In the backward pass such a defect multiplies a ``dev``, so it too is a multiple of
 ``|slopes| @ size[sources]``, where ``size >= |centre| + |dev|``. Each node adds ``rounding`` times that to
@@ -26,9 +29,8 @@ from overtpoly._sets.linear import Domain, Fault, Linearization
 
 _MOST_PROMOTED = 24  # gaps at kinks that get generators of their own; one layer may take half
 _LARGE_GAP = 0.05  # of the largest in its layer
-_FEW = (
-    8  # a layer of at most this many entries is worth a backward pass, after four times as many smooth ones
-)
+_FEW = 8  # so few entries are worth a backward pass, after four times as many smooth ones
+_NOTABLE = 0.1  # of a form's spread: an interval that gains less is not worth following
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Inexact(Affine):
 
 
 def linearize(graph: Graph, domain: Domain, *, intervals: bool = False) -> Linearization:
-    """Linearize ``graph``. With ``intervals``, interval arithmetic runs alongside through to the outputs."""
+    """Linearize ``graph``. With ``intervals`` they are followed at every node, however little they gain."""
     return Tape(graph, domain, intervals=intervals).linearization()
 
 
@@ -62,40 +64,43 @@ class Tape:
         self._slack, self._size = self._loose
         self._spread, self._error = np.empty((2, graph.size, cells))
         self._slopes: dict[Node, Array] = {}
-        # Intervals know that a square is not negative, which an affine form forgets.
-        self._followed = frozenset(graph.nodes) if intervals else graph.guarded
-        self._lower, self._upper = np.empty((2, graph.size if self._followed else 0, cells))
+        self._lower, self._upper = np.empty((2, graph.size, cells))  # set only where `_boxed`
+        self._boxed, self._cut = np.zeros((2, graph.size), dtype=bool)  # `_cut`: notably within the form
 
         first = slice(0, inputs)
         self._forms[0, first], self._forms[1:, first] = domain.centre, domain.generators
         self._slack[first], self._error[first] = domain.slack, 0.0
         self._measure(first)
-        if self._followed:
-            self._lower[first], self._upper[first] = domain.lower, domain.upper
+        self._confine(first, domain.lower, domain.upper)
         self._forward()
 
     def bounds(self, entries: slice | Indices = slice(None)) -> tuple[Array, Array]:
-        """Bounds on entries of the tape. Without intervals, they are infinite for a last affine node."""
-        centre, spread = self._forms[0, entries], self._spread[entries]
+        """Bounds on entries of the tape."""
+        centre, spread, boxed = self._forms[0, entries], self._spread[entries], self._boxed[entries]
         low, high = centre - spread, centre + spread
-        if not self._followed:
-            return low, high
-        return np.maximum(low, self._lower[entries]), np.minimum(high, self._upper[entries])
+        if count := np.count_nonzero(boxed):
+            where = count == len(boxed) or boxed[:, None]
+            np.maximum(low, self._lower[entries], out=low, where=where)
+            np.minimum(high, self._upper[entries], out=high, where=where)
+        return low, high
 
     def linearization(self) -> Linearization:
         """The backward pass."""
         graph = self._graph
         jacobian, error, weights = self._substituted(graph.outputs, len(graph.nodes))
         jacobian = jacobian.transpose(2, 0, 1).copy()
-        lower, upper = self.bounds(graph.outputs) if self._intervals else (None, None)
-        fault = self._fault() if graph.restricted and not np.isfinite(error).all() else None
-        centre = self._forms[0, graph.outputs]
+        centre, (lower, upper), fault = self._forms[0, graph.outputs], self.bounds(graph.outputs), None
+        if not (finite := np.isfinite(error)).all():
+            lower[~finite] = upper[~finite] = np.nan
+            fault = self._fault() if graph.restricted else None
+        # Where the error alone is wider than the interval, a constant is the better line in every way.
+        if (flat := 2 * error > upper - lower).any():
+            centre[flat], error[flat] = middle(lower[flat], upper[flat])
+            jacobian[flat.T] = 0.0
         return Linearization(centre, jacobian, error, self._blame(weights), lower, upper, fault)
 
     def _forward(self) -> None:
-        smooth = (
-            0  # entries of wide smooth layers so far: slack holds their errors, and each layer inflates it
-        )
+        smooth = 0  # entries of wide smooth layers so far, whose errors in the slack each layer inflates
         for index, node in enumerate(self._graph.nodes):
             if isinstance(node, Affine):
                 self._affine(node)
@@ -106,18 +111,36 @@ class Tape:
                 smooth += node.size * (node.size > _FEW and not node.function.slopes)
             else:
                 self._product(node)
-            if self._followed:
+            if self._worth_following(node):
                 self._follow(node)
 
+    def _worth_following(self, node: Node) -> bool:
+        if self._intervals or node.sharp or node in self._graph.guarded:
+            return True
+        if not isinstance(node, Affine) and node.size <= 2 * self._graph.noutputs:  # as narrow as a clamp
+            bent = self._error[node.block] > _NOTABLE * self._spread[node.block]
+            if np.count_nonzero(bent):
+                return True
+        return bool(np.count_nonzero(self._cut[node.reads])) and (
+            isinstance(node, Affine) or node.size <= _FEW + 2 * self._graph.noutputs
+        )
+
     def _follow(self, node: Node) -> None:
-        """Give a node interval bounds. All need finite ones, since a weight of zero times infinity is NaN."""
-        centre, spread = self._forms[0, node.block], self._spread[node.block]
-        low, high = centre - spread, centre + spread
-        # Interval arithmetic does not know of doubtful weights.
-        if node in self._followed and not isinstance(node, Inexact):
-            floor, ceiling = bound_node(node, self._lower, self._upper)
-            low, high = np.fmax(low, floor), np.fmin(high, ceiling)
-        self._lower[node.block], self._upper[node.block] = low, high
+        """Give a node intervals."""
+        self._lower[node.reads], self._upper[node.reads] = self.bounds(node.reads)
+        low, high = bound_node(node, self._lower, self._upper)
+        if isinstance(node, Inexact):  # its error holds the doubt in its weights, and room for this sum
+            low, high = low - self._error[node.block], high + self._error[node.block]
+        self._confine(node.block, low, high)
+
+    def _confine(self, block: slice, lower: Array, upper: Array) -> None:
+        """Keep what both a block's forms and these bounds allow. If nothing is, any bounds are right."""
+        centre, spread = self._forms[0, block], self._spread[block]
+        low = np.fmax(centre - spread, lower, out=self._lower[block])
+        high = np.maximum(np.fmin(centre + spread, upper), low, out=self._upper[block])
+        self._boxed[block] = True
+        gain = (2 - _NOTABLE) * spread - (high - low)
+        self._cut[block] = self._intervals or (gain > 4 * self._rounding * self._size[block]).any(axis=1)
 
     def _substituted(self, entries: Indices, nodes: int) -> tuple[Array, Array, Array]:
         """Go back through the first ``nodes`` nodes.
@@ -161,9 +184,7 @@ class Tape:
 
     def _affine(self, node: Affine) -> None:
         block = node.block
-        # The backward pass needs no generators, so a node that nothing reads gets only its centre.
-        forms = self._forms if self._followed or node in self._graph.read else self._forms[:1]
-        np.matmul(node.weight, forms[:, node.reads], out=forms[:, block])
+        np.matmul(node.weight, self._forms[:, node.reads], out=self._forms[:, block])
         self._forms[0, block] += node.column
         slack, size = node.magnitude @ self._loose[:, node.reads]
         size += node.least_size
@@ -171,10 +192,7 @@ class Tape:
         if isinstance(node, Inexact):
             error += node.doubt @ self._size[node.reads] + node.bias_doubt[:, None]
         np.add(slack, error, out=self._slack[block])
-        if forms is self._forms:
-            self._measure(block)
-        else:
-            self._spread[block] = np.inf
+        self._measure(block)
 
     def _elementwise(self, node: Elementwise) -> None:
         block, reads = node.block, node.reads
@@ -209,7 +227,7 @@ class Tape:
         # For any p and q: a b = q a + p b - p q + (a - p) (b - q).
         block, reads, shape = node.block, node.reads, (2, node.size, -1)
         forms, loose = self._forms[:, reads], self._loose[:, reads]
-        if node in self._followed:
+        if node in self._graph.guarded or np.count_nonzero(self._cut[reads]):
             pivot, reach = middle(*self.bounds(reads))
         else:
             pivot, reach = forms[0], self._spread[reads]

@@ -95,6 +95,9 @@ class _Paving:
         misplaced = self._rounding * (np.abs(sets.centre.T) + extent)  # the rounding of a tile's centre
         self._slack = (residual + sets.dust.T) * (1 + 2 * EPS) + misplaced
         self._extent = extent + self._slack
+        # A line that is fitted to a corner of a tile strays on the rest, so only a domain is worth the box.
+        room = 0.0 if graph.restricted else np.inf
+        self._lower, self._upper = sets.lower - room, sets.upper + room
 
     def refined(self, budget: int) -> tuple[Array, Array, Array]:
         """Slopes, and bounds ``(cells, outputs)`` on ``f(x) - slopes @ (x - centre)``."""
@@ -143,7 +146,7 @@ class _Paving:
             these = tuple(places[start : start + chunk].T)
             cell = these[0]
             generators = (self._frame[cell] * half[these][:, None]).T
-            bounds = sets.lower[:, cell], sets.upper[:, cell]
+            bounds = self._lower[:, cell], self._upper[:, cell]
             line = linearize(graph, Domain(centre[these].T, generators, self._slack[cell].T, *bounds, n))
             value[these], error[these] = line.centre.T, line.error.T
             slopes[these], blame[these] = line.jacobian, line.blame

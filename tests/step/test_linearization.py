@@ -14,6 +14,7 @@ from overtpoly._graph.function import Function
 from overtpoly._graph.graph import WEIGHT_ULPS, Graph
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._step import linearization
+from overtpoly._step.folding import fold, unknown_phases
 from overtpoly._step.linearization import Inexact, Tape, linearize
 from tests.exact import exact, network, trace, within
 
@@ -54,6 +55,7 @@ def check(graph, domain, *, intervals=False, real=None):
         for move in moves:
             values = trace(real or graph, exact(domain.centre[:, cell]) + move)
             assert within(lower[:, cell], values, upper[:, cell])
+            assert within(line.lower[:, cell], values[graph.outputs], line.upper[:, cell])
             miss = values[graph.outputs] - exact(line.centre[:, cell]) - exact(line.jacobian[cell]) @ move
             assert within(-line.error[:, cell], miss, line.error[:, cell])
     return line
@@ -92,7 +94,7 @@ def test_a_lone_kink_rounds_outward(rng, width):
     graph = builder.finish(builder.apply(table.RELU, builder.inputs))
     domain = scattered(rng, 3, width, cells=8)
     check(graph, domain)
-    check(graph, replace(domain, centre=domain.centre * width))
+    check(graph, domain_of(domain.centre * width, domain.generators, domain.slack))
 
 
 class Straight(Function):
@@ -100,6 +102,9 @@ class Straight(Function):
 
     def line(self, lower, upper):
         return *(np.full_like(lower, value) for value in self.parameters), np.zeros_like(lower)
+
+    def range(self, lower, upper, sharp):
+        return lower - np.inf, upper + np.inf
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e6])
@@ -250,3 +255,46 @@ def test_shifting_by_nothing_keeps_exact_bounds():
     one = np.ones((1, 1))
     moved = Linearization(one, one[None], one, one[None], one / 3, one).shifted(0 * one, 0 * one)
     assert (Fraction(moved.lower[0, 0]), moved.upper[0, 0]) == (Fraction(1 / 3), 1)
+
+
+def clamped(limit):
+    """``x + 2 y``, clamped by two ReLU layers."""
+    builder = Builder(2)
+    raised = builder.apply(table.RELU, builder.affine(builder.inputs, [[1.0, 2.0]], limit))
+    lowered = builder.apply(table.RELU, builder.affine(raised, [[-1.0]], 2 * limit))
+    return builder.finish(builder.affine(lowered, [[-1.0]], limit))
+
+
+@pytest.mark.parametrize("folded", [False, True])
+def test_a_clamp_keeps_its_limits(folded):
+    graph = clamped(0.31)
+    graph = fold(graph, unknown_phases(graph, 1)[0]).graph if folded else graph
+    line = check(graph, box([-1, -1], [2, 0.5]))
+    np.testing.assert_allclose([line.lower[0, 0], line.upper[0, 0]], [-0.31, 0.31], rtol=1e-9)
+    assert line.error[0, 0] <= 0.31 + 1e-9
+
+
+def test_a_line_need_only_hold_within_the_box():
+    graph, whole = formulas(sp.Abs(x + y), sp.tan(3 * z), x * y), box([-1] * 3, [1] * 3)
+    cut = replace(whole, lower=np.full((3, 1), 0.25), upper=np.full((3, 1), 0.5))
+    line = linearize(graph, cut)
+    assert line.error[0, 0] < 1e-12
+    assert line.error[2, 0] == pytest.approx(1 / 64)
+    for point in product((0.25, 0.4, 0.5), repeat=3):
+        values = trace(graph, exact(np.array(point)))[graph.outputs]
+        assert within(line.lower[:, 0], values, line.upper[:, 0])
+        miss = values - exact(line.centre[:, 0]) - exact(line.jacobian[0]) @ exact(np.array(point))
+        assert within(-line.error[:, 0], miss, line.error[:, 0])
+
+
+def test_copies_and_sharp_whole_numbers_keep_exact_bounds():
+    graph = formulas(x, 2 * y - 1, y * z)
+    graph = replace(graph, nodes=tuple(replace(node, sharp=True) for node in graph.nodes))
+    line = linearize(graph, box([0.1, 3, 2], [0.7, 3, 2]))
+    assert (line.lower[:, 0].tolist(), line.upper[:, 0].tolist()) == ([0.1, 5, 6], [0.7, 5, 6])
+    assert not line.error.any()
+
+
+def test_an_undefined_cell_has_no_bounds():
+    line = linearize(formulas(sp.log(x), y), box([-1] * 3, [1] * 3))
+    assert np.isnan([line.lower, line.upper]).all()
