@@ -87,7 +87,7 @@ def test_worst_disturbances_are_found_and_bounded():
 
 def test_the_solver_closes_what_splitting_cannot():
     # From one point, so there is nothing to split; the disturbance carries the runs across the kinks.
-    fold = op.Controller.from_weights([[[1.0], [-1.0]], [[-1.0, -0.5]]], [[0.0, 0.0], [0.0]])
+    fold = op.Controller.from_weights([[[1.0], [1.0]], [[-1.5, 0.5]]], [[0.0, 8.0], [-4.0]])
     loop = system(
         lambda x, u: [u[0]], [0], [0], fold, disturbance=op.Box([-1], [1]), equation="update", horizon=4
     )

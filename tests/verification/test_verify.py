@@ -102,7 +102,7 @@ def test_a_resonant_disturbance_is_found_and_replays(strategy):
 
 
 def test_the_solver_decides_what_splitting_cannot():
-    fold = op.Controller.from_weights([[[1.0], [-1.0]], [[-1.0, -0.5]]], [[0.0, 0.0], [0.0]])
+    fold = op.Controller.from_weights([[[1.0], [1.0]], [[-1.5, 0.5]]], [[0.0, 8.0], [-4.0]])
     attributes = {"disturbance": op.Box([-1], [1]), "equation": "update", "horizon": 4}
     loop = system(lambda x, u: [u[0]], [0], [0], fold, **attributes)
     loop.specification = op.Always(op.Box([-INF], [1.01]))  # u <= 0, so the top is 1
