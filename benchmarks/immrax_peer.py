@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import plants
+from models import plants
 
 jax.config.update("jax_enable_x64", True)
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import onnx
 
-from benchmarks import plants
 from benchmarks.arch_comp import EULER_INSTANCES
 from benchmarks.harness import timed
+from models import plants
 
 RUNS = 10_000
 ACTIVATIONS = {

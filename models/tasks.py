@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks import plants
+from models import plants
 
 
 @dataclass(frozen=True)

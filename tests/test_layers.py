@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import sys
 from pathlib import Path
 
@@ -79,3 +80,8 @@ def test_other_packages_are_core_requirements_or_stay_in_their_one_place():
         package = target.split(".")[0]
         if package not in {"overtpoly", *CORE, *sys.stdlib_module_names}:
             assert module.startswith(HOMES[package]), (module, package)
+
+
+def test_the_training_of_the_models_needs_nothing_from_the_benchmarks():
+    for path in (Path(__file__).parents[1] / "models").glob("*.py"):
+        assert not re.search(r"^\s*(from|import) benchmarks", path.read_text(encoding="utf-8"), re.MULTILINE)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import overtpoly as op
+from benchmarks import controllers
 from benchmarks.arch_comp import EULER_INSTANCES, load_euler
 from benchmarks.yardstick import PlainLoop, monte_carlo, read_layers
-from models import evaluate
 from models.networks import NETWORKS
 
 each_network = pytest.mark.parametrize("network", NETWORKS, ids=lambda network: network.path.stem)
@@ -24,18 +24,18 @@ def test_has_the_stated_architecture(network):
 
 @each_network
 def test_keeps_the_property_with_room_to_spare_and_settles(network, monkeypatch):
-    monkeypatch.setattr(evaluate, "RUNS", 20)
+    monkeypatch.setattr(controllers, "RUNS", 20)
     controller = op.Controller.from_onnx(network.path)
-    assert evaluate.margin(network.task, controller) > MARGINS[network.task]
-    assert evaluate.margin(network.task, controller, stretch=3) > MARGINS[network.task] / 4
-    assert evaluate.settled_error(network.task, controller) < 0.1
+    assert controllers.margin(network.task, controller) > MARGINS[network.task]
+    assert controllers.margin(network.task, controller, stretch=3) > MARGINS[network.task] / 4
+    assert controllers.settled_error(network.task, controller) < 0.1
 
 
 def test_the_car_brakes_when_holding_its_speed_would_close_the_gap():
-    runs = evaluate.runs("acc", op.systems.AdaptiveCruise().controller, steps=100, stretch=1)
-    coasting = evaluate.runs("acc", lambda x: np.zeros((len(x), 1)), steps=100, stretch=1)
-    assert evaluate.MARGINS["acc"](runs) > 10
-    assert evaluate.MARGINS["acc"](coasting) < 0
+    runs = controllers.runs("acc", op.systems.AdaptiveCruise().controller, steps=100, stretch=1)
+    coasting = controllers.runs("acc", lambda x: np.zeros((len(x), 1)), steps=100, stretch=1)
+    assert controllers.MARGINS["acc"](runs) > 10
+    assert controllers.MARGINS["acc"](coasting) < 0
 
 
 @each_network

@@ -1,4 +1,4 @@
-"""Measure the stored networks for the model card: ``python -m models.evaluate``."""
+"""Measure the stored networks for the model card: ``python -m benchmarks.controllers``."""
 
 from itertools import product
 
