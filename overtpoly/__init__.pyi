@@ -24,6 +24,7 @@ from overtpoly._regions.region import Region as Region
 from overtpoly._regions.specifications import Always as Always
 from overtpoly._regions.specifications import Eventually as Eventually
 from overtpoly._regions.specifications import Never as Never
+from overtpoly._regions.specifications import Settles as Settles
 from overtpoly._regions.specifications import Specification as Specification
 from overtpoly._results.loading import load as load
 from overtpoly._results.report import Report as Report

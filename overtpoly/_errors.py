@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
+from types import FrameType
 from typing import Any
 
 
@@ -52,3 +55,12 @@ class LabelError(OvertPolyError, KeyError, IndexError):
 
 class MissingExtraError(OvertPolyError, ImportError):
     """An optional package is needed and is not installed."""
+
+
+def warn(message: str) -> None:
+    """A ``UserWarning`` that points at the nearest line of the user's own code."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and str(frame.f_globals.get("__name__")).startswith("overtpoly."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

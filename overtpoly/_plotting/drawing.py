@@ -21,7 +21,7 @@ from overtpoly._errors import InputError, InputTypeError
 from overtpoly._plotting.geometry import Plane, boxes, reachable_sets, shadow
 from overtpoly._plotting.scene import AnyAxes, Paths, Scene, states_read
 from overtpoly._plotting.window import span_of, state_span
-from overtpoly._regions.specifications import Requirement
+from overtpoly._regions.specifications import Requirement, kind_of, steps_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Green and vermilion mark regions.
 _PALETTE = ("#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#555555", "#7B5EA7")
@@ -186,7 +186,7 @@ class _Panel:
         self._fill(swept, self.color, 0.16, linewidth=0, label="between samples")
 
     def _region(self, requirement: Requirement) -> None:
-        scene, kind = self.scene, requirement._kind
+        scene, kind = self.scene, kind_of(requirement)
         read = states_read(requirement, scene.labels)
         shape = shadow(requirement.region, scene.labels, self.plane, self.spans)
         (left, right), (bottom, top) = (span.far for span in self.spans)
@@ -199,7 +199,7 @@ class _Panel:
                 edges = self.spans[axis].including(corners[:, axis], _NEAR)
                 self.view[axis] = self.view[axis].including(np.array([edges.low, edges.high]), np.inf)
 
-        first, last = requirement._span(len(scene.time) - 1)
+        first, last = steps_of(requirement, len(scene.time) - 1)
         notes = [] if read <= set(self.plane) or kind == "always" else ["projected"]
         shade = 0.1
         if self.plane[0] is None:
@@ -208,12 +208,12 @@ class _Panel:
         elif last - first < len(scene.time) - 1:
             notes.append(f"step {first}" if first == last else f"steps {first} to {last}")
             shade = 0.03  # the tube may rightly lie there at other steps
-        name = {"always": "outside the safe set", "never": "avoid", "eventually": "goal"}[kind]
+        name = {"always": "outside the safe set", "never": "avoid"}.get(kind, "goal")
         label = f"{name} ({', '.join(notes)})" if notes else name
         if kind == "always":
             self._fill(field - shape, _VERMILION, shade, linestyle="--", zorder=0.6, label=label)
         else:
-            color = _GREEN if kind == "eventually" else _VERMILION
+            color = _VERMILION if kind == "never" else _GREEN
             self._fill(field & shape, color, 0.25, zorder=0.7, label=label)
 
     def _counterexample(self, run: Paths) -> None:

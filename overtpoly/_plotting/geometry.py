@@ -13,8 +13,8 @@ from overtpoly._arrays import Array, Indices
 from overtpoly._plotting.window import Span
 from overtpoly._regions.box import Box
 from overtpoly._regions.conditions import Quantities
-from overtpoly._regions.polygon import Polygon
-from overtpoly._regions.region import Region
+from overtpoly._regions.polygon import Polygon, plane_of
+from overtpoly._regions.region import Intersection, Region, Union, compile_region
 
 Plane: TypeAlias = tuple[int | None, int]
 """The states along the two axes. ``None`` is time."""
@@ -83,7 +83,7 @@ def _groups(centres: Array, most: int) -> Indices:
 def shadow(region: Region, labels: Sequence[str], plane: Plane, spans: Sequence[Span]) -> Any:
     """The part of the plane that a region leaves open. Limits that involve other states are ignored."""
     if isinstance(region, Polygon):
-        own = region._plane(labels)
+        own = plane_of(region, labels)
         if set(own) == set(plane):
             return shapely.transform(region.geometry, lambda xy: xy[:, [own.index(row) for row in plane]])
         corners = np.full((2, len(labels), len(shapely.get_parts(region.geometry))), np.inf)
@@ -92,6 +92,9 @@ def shadow(region: Region, labels: Sequence[str], plane: Plane, spans: Sequence[
         return _box_shadows(corners[0], corners[1], plane, spans)
     if isinstance(region, Box):
         return _box_shadows(region.lower[:, None], region.upper[:, None], plane, spans)
+    if isinstance(region, Intersection | Union):
+        join = shapely.union_all if isinstance(region, Union) else shapely.intersection_all
+        return join([shadow(part, labels, plane, spans) for part in region.parts])
     return _traced(region, labels, plane, spans)
 
 
@@ -106,7 +109,7 @@ def _box_shadows(lower: Array, upper: Array, plane: Plane, spans: Sequence[Span]
 def _traced(region: Region, labels: Sequence[str], plane: Plane, spans: Sequence[Span]) -> Any:
     """The region as the contour of its margin on a grid."""
     quantities = Quantities(labels)
-    condition = region._compile(quantities)
+    condition = compile_region(region, quantities)
     graph = quantities.graph()
     axes = [
         np.array(span.far) if row is None else _samples(span) for row, span in zip(plane, spans, strict=True)

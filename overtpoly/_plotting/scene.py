@@ -10,6 +10,7 @@ import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._regions.conditions import Quantities
+from overtpoly._regions.region import compile_region
 from overtpoly._regions.specifications import Requirement
 
 if TYPE_CHECKING:
@@ -53,6 +54,6 @@ def states_read(requirement: Requirement, labels: Sequence[str]) -> set[int]:
 def states_of_limits(requirement: Requirement, labels: Sequence[str]) -> list[set[int]]:
     """For each limit of a requirement's region, the states that it involves."""
     quantities = Quantities(labels)
-    rows = sorted(requirement.region._compile(quantities).reads())
+    rows = sorted(compile_region(requirement.region, quantities).reads())
     graph = quantities.graph()
     return [set(np.flatnonzero(graph.needs(graph.outputs[[row]])[: len(labels)]).tolist()) for row in rows]

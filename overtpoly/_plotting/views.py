@@ -15,7 +15,8 @@ from overtpoly._plotting.margins import margins_along, margins_within
 from overtpoly._plotting.scene import AnyAxes, Paths, Scene, states_of_limits, states_read
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
-from overtpoly._regions.polygon import Polygon
+from overtpoly._regions.polygon import Polygon, plane_of
+from overtpoly._regions.region import leaves
 from overtpoly._regions.specifications import Always, Eventually, Specification
 
 States: TypeAlias = int | str | Sequence[int | str] | None
@@ -78,8 +79,10 @@ def _margins(scene: Scene) -> Scene:
         runs=along(scene.runs),
         counterexample=along(scene.counterexample),
         requirements=tuple(
-            (Eventually if part._kind == "eventually" else Always)(Box(floor, np.inf), steps=part.steps)
-            for part, floor in zip(scene.requirements, floors, strict=True)
+            (Eventually if clause.kind == "eventually" else Always)(
+                Box(floor, np.inf), steps=(clause.first, clause.last)
+            )
+            for clause, floor in zip(monitor.clauses, floors, strict=True)
         ),
     )
 
@@ -87,8 +90,9 @@ def _margins(scene: Scene) -> Scene:
 def _telling_states(scene: Scene, kind: Kind) -> list[int]:
     """A polygon's plane; else the first two states that the property reads, or the only one."""
     for requirement in scene.requirements:
-        if isinstance(requirement.region, Polygon):
-            return list(requirement.region._plane(scene.labels))
+        for region in leaves(requirement.region):
+            if isinstance(region, Polygon):
+                return list(plane_of(region, scene.labels))
     read = sorted(set().union(*(states_read(part, scene.labels) for part in scene.requirements)))
     if len(read) == 1 and kind is None:
         return read

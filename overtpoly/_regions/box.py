@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,10 @@ from overtpoly._arrays import Array, Mask, frozen
 from overtpoly._checks import real_array
 from overtpoly._errors import InputError
 from overtpoly._regions.conditions import Condition, Limits, Quantities
+from overtpoly._regions.numbers import Exact, above, below, exact_array
 from overtpoly._regions.region import Region, listing, number_text
+
+Side: TypeAlias = tuple[Exact, ...]
 
 
 class Box(Region):
@@ -22,6 +26,7 @@ class Box(Region):
     ----------
     lower, upper
         One number for each state; a single number stands for all. An infinite side sets no limit.
+        An exact number, such as a ``Fraction`` or ``sympy.pi``, is not rounded in any claim.
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -32,22 +37,26 @@ class Box(Region):
             )
         if low.ndim and high.ndim and low.shape != high.shape:
             raise InputError(f"Box lower has {len(low)} entries and upper has {len(high)}; they must match.")
-        low, high = np.broadcast_arrays(np.atleast_1d(low), high)
+        low, high = np.broadcast_arrays(
+            np.atleast_1d(exact_array(lower, low, "Box lower")), exact_array(upper, high, "Box upper")
+        )
         for i in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
             raise InputError(
                 f"The Box is empty or inverted: lower[{i}] is {low[i]} and upper[{i}] is {high[i]}. "
                 "Give all the lower bounds, then all the upper ones."
             )
-        self._lower, self._upper = frozen(low), frozen(high)
+        self._sides = tuple(low), tuple(high)
+        self._lower, self._upper = frozen([*map(below, low)]), frozen([*map(above, high)])
+        self._inner = frozen([*map(above, low)]), frozen([*map(below, high)])
 
     @property
     def lower(self) -> Array:
-        """The lower corner, ``(n,)``."""
+        """The lower corner, ``(n,)``. An exact number is rounded down."""
         return self._lower
 
     @property
     def upper(self) -> Array:
-        """The upper corner, ``(n,)``."""
+        """The upper corner, ``(n,)``. An exact number is rounded up."""
         return self._upper
 
     @property
@@ -59,13 +68,13 @@ class Box(Region):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Box):
             return NotImplemented
-        return np.array_equal(self.lower, other.lower) and np.array_equal(self.upper, other.upper)
+        return self._sides == other._sides
 
     def __hash__(self) -> int:
-        return hash((*self.lower.tolist(), *self.upper.tolist()))
+        return hash(self._sides)
 
-    def __reduce__(self) -> tuple[type[Box], tuple[Array, Array]]:
-        return Box, (self.lower, self.upper)  # so that a copy is read-only too
+    def __reduce__(self) -> tuple[type[Box], tuple[Side, Side]]:
+        return Box, self._sides  # so that a copy is read-only too
 
     def __repr__(self) -> str:
         lower, upper = (", ".join(map(number_text, side)) for side in (self.lower, self.upper))
@@ -73,12 +82,14 @@ class Box(Region):
 
     def _contains(self, points: Array) -> Mask:
         self._check_size(len(self.lower), points.shape[1])
-        return np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=1))
+        lower, upper = self._inner
+        return np.asarray(((lower <= points) & (points <= upper)).all(axis=1))
 
     def _compile(self, quantities: Quantities) -> Condition:
         n = len(self.lower)
         self._check_size(n, len(quantities.labels))
-        limits = np.concatenate([-self.lower, self.upper])
+        # Bounds are floats, and a float is at most a number exactly when it is at most the float below that.
+        limits = np.concatenate([-self._inner[0], self._inner[1]])
         finite = np.flatnonzero(np.isfinite(limits))
         return Limits(finite % n, np.where(finite < n, -1, 1), limits[finite])
 
@@ -92,3 +103,15 @@ class Box(Region):
             elif math.isfinite(high):
                 parts.append(f"{label} <= {number_text(high)}")
         return listing(parts, " and ") or "any state"
+
+
+def exact_sides(box: Box) -> tuple[Side, Side]:
+    """The lower and upper corners, unrounded."""
+    return box._sides
+
+
+def floats_within(box: Box) -> tuple[Box, Mask]:
+    """The box of the floats in ``box``, and the sides that hold none. Those get the float nearest to them."""
+    lower, upper = box._inner
+    empty, nearest = lower > upper, np.array(box._sides[0], dtype=float)
+    return Box(np.where(empty, nearest, lower), np.where(empty, nearest, upper)), empty

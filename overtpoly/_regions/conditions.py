@@ -6,7 +6,6 @@ A condition has a margin, which is at least zero exactly where it holds. Bounds 
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from overtpoly._arrays import Array, Indices
 from overtpoly._errors import InputError
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.scalars import Pool, Scalar
+from overtpoly._regions.numbers import Exact, below
 
 
 class Condition(ABC):
@@ -111,9 +111,9 @@ class Quantities:
         self._scalars = list(self.pool.inputs)
         self._rows = {scalar.form: row for row, scalar in enumerate(self._scalars)}
 
-    def linear(self, coefficients: Iterable[tuple[int, float]]) -> Scalar:
+    def linear(self, coefficients: Iterable[tuple[int, Exact]]) -> Scalar:
         """The combination of states given by (index, coefficient) pairs, exactly."""
-        return self.pool.sum(self.pool.inputs[index] * float(value) for index, value in coefficients)
+        return self.pool.sum(self.pool.inputs[index] * Fraction(value) for index, value in coefficients)
 
     def row(self, scalar: Scalar) -> int:
         """Where ``scalar`` stands among the quantities."""
@@ -153,7 +153,6 @@ def _size(coefficients: list[Fraction]) -> Fraction:
 def _floor(limit: Fraction) -> float:
     """The largest float at most ``limit``. Comparing a float with either gives the same answer."""
     try:
-        nearest = float(limit)
+        return below(limit)
     except OverflowError:
         raise InputError("A limit of the region is too large for a float; rescale the inequality.") from None
-    return nearest if nearest <= limit else math.nextafter(nearest, -math.inf)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 from sympy.logic.boolalg import Boolean, BooleanAtom
@@ -75,10 +76,17 @@ class Inequality(Region):
         return Inequality(Formula(tuple(labels), self._relation(labels)))
 
     def _contains(self, points: Array) -> Mask:
+        return self._margins(points) >= 0
+
+    def _excludes(self, points: Array) -> Mask:
+        return self._margins(points) < 0
+
+    def _margins(self, points: Array) -> Array:
+        """Not negative inside, negative outside, and NaN where the formula is undefined."""
         quantities = Quantities([f"x[{i}]" for i in range(points.shape[1])])
         condition = self._compile(quantities)
         values = quantities.graph().evaluate(points.T)
-        return (condition.margin(values, values)[0] >= 0) & (values == values).all(axis=0)
+        return np.where(np.isnan(values).any(axis=0), np.nan, condition.margin(values, values)[0])
 
     def _compile(self, quantities: Quantities) -> Condition:
         return _convert(self._relation(quantities.labels), quantities)

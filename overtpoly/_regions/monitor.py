@@ -12,7 +12,7 @@ from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._errors import InputTypeError
 from overtpoly._graph.graph import Graph
 from overtpoly._regions.conditions import Condition, Not, Quantities
-from overtpoly._regions.specifications import Kind, Specification
+from overtpoly._regions.specifications import Kind, Requirement, Specification, resolved, steps_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Clause:
     last: int
     text: str
     condition: Condition
+    endless: bool = False  # whether it goes on for all time; ``last`` is then the loop's horizon
 
     @cached_property
     def rows(self) -> Indices:
@@ -66,22 +67,40 @@ class Monitor:
     clauses: tuple[Clause, ...]
 
 
-def compile_monitor(
-    specification: Specification | None, state_labels: Sequence[str], horizon: int
-) -> Monitor:
-    """Check a specification against the states and the horizon, and compile it."""
+def checked_specification(specification: object) -> Specification | None:
+    """``specification``, if it is one or is None."""
     if specification is not None and not isinstance(specification, Specification):
         raise InputTypeError(
-            "specification must be Always(region), Never(region) or Eventually(region), or several joined "
-            f"by &, not {specification!r:.60}."
+            "specification must be Always(region), Never(region), Eventually(region) or Settles(region), or "
+            f"several joined by &, not {specification!r:.60}."
         )
-    quantities, clauses = Quantities(state_labels), []
-    for part in () if specification is None else specification._resolved(state_labels)._parts:
-        first, last = part._span(horizon)
-        inside = part.region._compile(quantities)
+    return specification
+
+
+def compile_monitor(
+    specification: Specification | None, state_labels: Sequence[str], horizon: int, *, endless: bool = False
+) -> Monitor:
+    """Check a specification against the states and the horizon, and compile it.
+
+    With ``endless``, a requirement that names no last step is about all time.
+    """
+    specification, quantities = checked_specification(specification), Quantities(state_labels)
+    parts = () if specification is None else resolved(specification, state_labels)._parts
+    clauses = tuple(_clause(part, quantities, horizon, endless) for part in parts)
+    return Monitor(quantities.graph(), clauses)
+
+
+def _clause(part: Requirement, quantities: Quantities, horizon: int, endless: bool) -> Clause:
+    kind, (first, last) = part._kind, steps_of(part, horizon)
+    endless = endless and (part.steps is None or part.steps[1] is None)
+    inside = part.region._compile(quantities)
+    if endless:
+        first = 0 if kind == "settles" else first
+        when = "at some time" if kind == "eventually" else "for all time"
+        when += f" from step {first} on" if first else ""
+    else:
         when = f"at step {first}" if first == last else f"in steps {first} to {last}"
-        text = f"{part._kind} {part.region._text(state_labels)} {when}"
-        clauses.append(
-            Clause(part._kind, first, last, text, Not(inside) if part._kind == "never" else inside)
-        )
-    return Monitor(quantities.graph(), tuple(clauses))
+    text = f"{'settles in' if kind == 'settles' else kind} {part.region._text(quantities.labels)} {when}"
+    if kind == "settles" and not endless:
+        kind = "always"
+    return Clause(kind, first, last, text, Not(inside) if kind == "never" else inside, endless)

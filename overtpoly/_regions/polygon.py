@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -57,6 +57,16 @@ class Polygon(Region):
             raise InputError(f"Polygon states {self.states} are the same state; give two different ones.")
         return first, second
 
+    def _key(self) -> Hashable:
+        return self.geometry.wkb, self.states
+
+    def _check_whole_states(self) -> None:
+        if any(isinstance(state, str) for state in self.states):
+            raise InputError(
+                f"contains() cannot tell where {self.states} stand in a state. Give the Polygon its states "
+                "by index, or ask it alone."
+            )
+
     def _contains(self, points: Array) -> Mask:
         if not any(isinstance(state, str) for state in self.states):
             points = points[:, self._plane([f"x[{i}]" for i in range(points.shape[1])])]
@@ -71,6 +81,11 @@ class Polygon(Region):
         first, second = self._plane(labels)
         span = "[{0:.6g}, {2:.6g}] x [{1:.6g}, {3:.6g}]".format(*self.geometry.bounds)
         return f"({labels[first]}, {labels[second]}) in the polygon that spans {span}"
+
+
+def plane_of(polygon: Polygon, labels: Sequence[str]) -> tuple[int, int]:
+    """The indices of the polygon's two states."""
+    return polygon._plane(labels)
 
 
 def _polygonal(geometry: Any) -> Any:

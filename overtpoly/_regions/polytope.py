@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from overtpoly._arrays import Array, Mask, frozen
 from overtpoly._checks import real_array
 from overtpoly._errors import InputError
 from overtpoly._regions.conditions import Condition, Quantities
+from overtpoly._regions.numbers import Exact, below, exact, exact_array
 from overtpoly._regions.region import Region, listing, number_text
 
 
@@ -36,6 +39,7 @@ class Polytope(Region):
                 f"not {matrix.shape} and {limits.shape}."
             )
         self._matrix, self._limits = frozen(matrix), frozen(limits.ravel())
+        self._rows = _exact_rows(A, b, self._matrix, self._limits)
 
     @property
     def A(self) -> Array:
@@ -54,16 +58,35 @@ class Polytope(Region):
 
     def _contains(self, points: Array) -> Mask:
         self._check_size(self.A.shape[1], points.shape[1])
-        return np.asarray((points @ self.A.T <= self.b).all(axis=1))
+        normals = np.array([row[:-1] for row in self._rows], dtype=float)
+        return np.asarray((points @ normals.T <= [below(row[-1]) for row in self._rows]).all(axis=1))
+
+    def _key(self) -> Hashable:
+        return self._rows
 
     def _compile(self, quantities: Quantities) -> Condition:
         self._check_size(self.A.shape[1], len(quantities.labels))
-        rows = zip(self.A, self.b.tolist(), strict=True)
-        return quantities.nonpositive(quantities.linear(enumerate(row)) - limit for row, limit in rows)
+        return quantities.nonpositive(quantities.linear(enumerate(row[:-1])) - row[-1] for row in self._rows)
 
     def _text(self, labels: Sequence[str]) -> str:
         rows = zip(self.A, self.b, strict=True)
         return listing([f"{_sum_text(row, labels)} <= {number_text(b)}" for row, b in rows], " and ", most=6)
+
+
+def _exact_rows(A: Any, b: Any, matrix: Array, limits: Array) -> tuple[tuple[Exact, ...], ...]:
+    """Each half-space's normal and then its limit, unrounded."""
+    rows = np.column_stack([exact_array(A, matrix, "Polytope A"), exact_array(b, limits, "Polytope b")])
+    given = np.column_stack([np.array(A, object).reshape(matrix.shape), np.array(b, object).ravel()])
+    for row, written in zip(rows, given, strict=True):
+        if any(isinstance(entry, sp.Expr) and not entry.is_Number for entry in written[:-1]):
+            # Irrational numbers are cut short. So that sqrt(2) x <= sqrt(8) is x <= 2, SymPy divides first.
+            entries = [
+                entry if isinstance(entry, sp.Expr) and not entry.is_Number else sp.Rational(number)
+                for entry, number in zip(written, row, strict=True)
+            ]
+            size = abs(entries[int(np.argmax(np.abs(row[:-1])))])
+            row[:] = [exact(sp.simplify(entry / size), "The Polytope") for entry in entries]
+    return tuple(map(tuple, rows))
 
 
 def _sum_text(row: Array, labels: Sequence[str]) -> str:

@@ -14,10 +14,11 @@ from overtpoly._regions.box import Box
 from overtpoly._regions.inequality import Formula, Inequality
 from overtpoly._regions.polygon import Polygon
 from overtpoly._regions.polytope import Polytope
-from overtpoly._regions.region import Region
-from overtpoly._regions.specifications import Always, Eventually, Never, Specification
+from overtpoly._regions.region import Combination, Complement, Intersection, Region, Union
+from overtpoly._regions.specifications import Always, Eventually, Never, Requirement, Settles, Specification
 
 _KINDS = {requirement._kind: requirement for requirement in (Always, Never, Eventually)}
+_COMBINATIONS = {kind.sign: kind for kind in (Intersection, Union, Complement)}
 _TRIGONOMETRIC = [
     f"{inverse}{name}{hyperbolic}"
     for inverse in ("", "a")
@@ -44,9 +45,13 @@ def to_record(specification: Specification, labels: Sequence[str]) -> list[dict[
 
 def from_record(record: list[dict[str, Any]], labels: Sequence[str]) -> Specification:
     """The inverse of :func:`to_record`."""
-    return Specification(
-        [_KINDS[part["kind"]](_region(part, labels), steps=part["steps"]) for part in record]
-    )
+    return Specification([_requirement(part, _region(part, labels)) for part in record])
+
+
+def _requirement(record: dict[str, Any], region: Region) -> Requirement:
+    if record["kind"] == "settles":
+        return Settles(region)
+    return _KINDS[record["kind"]](region, steps=record["steps"])
 
 
 def _region_record(region: Region, labels: Sequence[str]) -> dict[str, Any]:
@@ -56,6 +61,8 @@ def _region_record(region: Region, labels: Sequence[str]) -> dict[str, Any]:
         return {"region": "polytope", "A": region.A.tolist(), "b": region.b.tolist()}
     if isinstance(region, Polygon):
         return {"region": "polygon", "wkb": region.geometry.wkb_hex, "states": region.states}
+    if isinstance(region, Combination):
+        return {"region": region.sign, "parts": [_region_record(part, labels) for part in region.parts]}
     assert isinstance(region, Inequality)
     return {"region": "inequality", "relation": _tree(region._relation(labels), labels)}
 
@@ -70,6 +77,8 @@ def _region(record: dict[str, Any], labels: Sequence[str]) -> Region:
             return Polytope(record["A"], record["b"])
         case "polygon":
             return Polygon(shapely.from_wkb(record["wkb"]), states=record["states"])
+        case str(sign) if sign in _COMBINATIONS and record["parts"]:
+            return _COMBINATIONS[sign]([_region(part, labels) for part in record["parts"]])
         case "inequality":
             return Inequality(Formula(tuple(labels), _expression(record["relation"], real_symbols(labels))))
     raise InputError(f"there is no region called {record['region']!r}")

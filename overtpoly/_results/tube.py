@@ -17,7 +17,7 @@ from overtpoly._plotting.scene import AnyAxes, Scene
 from overtpoly._plotting.views import Kind, States, plot
 from overtpoly._regions.box import Box
 from overtpoly._regions.records import to_record
-from overtpoly._regions.specifications import Specification
+from overtpoly._regions.specifications import Specification, requirements_of, resolved
 from overtpoly._results.archive import write_archive
 from overtpoly._results.display import Summarised, Summary, counted, interval_text
 from overtpoly._results.export import Column, csv_text, json_text
@@ -82,7 +82,7 @@ class Tube(Summarised):
         if self._shapes is not None and np.shape(self._shapes)[1:-1] != (samples, n):
             raise InputError(f"The Tube's cells have shape {np.shape(self._shapes)}, which does not fit it.")
         if self._specification is not None:
-            checked["_specification"] = self._specification._resolved(labels)
+            checked["_specification"] = resolved(self._specification, labels)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -221,7 +221,7 @@ class Tube(Summarised):
             shapes=self._shapes,
             watched=self._watched,
             runs=self._runs._paths() if runs and self._runs is not None else None,
-            requirements=() if self._specification is None else self._specification._parts,
+            requirements=() if self._specification is None else requirements_of(self._specification),
         )
 
     def _subject(self) -> str:

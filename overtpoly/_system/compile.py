@@ -26,7 +26,7 @@ from overtpoly._graph.tracing import call_symbolically
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
-from overtpoly._regions.specifications import Specification
+from overtpoly._regions.specifications import Specification, last_step_named
 from overtpoly._results.display import counted
 from overtpoly._system.snapshot import Snapshot
 
@@ -115,7 +115,7 @@ def _outlasts(system: Any, horizon: int) -> bool:
     nearest = next(names for names in namespaces if "horizon" in names or "specification" in names)
     if "specification" in nearest or not isinstance(system.specification, Specification):
         return False
-    return any((step or 0) > horizon for part in system.specification._parts for step in part.steps or ())
+    return last_step_named(system.specification) > horizon
 
 
 def _required(system: Any, attribute: str) -> Any:

@@ -25,7 +25,7 @@ from overtpoly._reachability.running import check_strategy, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
-from overtpoly._regions.specifications import Specification
+from overtpoly._regions.specifications import Specification, resolved
 from overtpoly._results.display import counted
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory
@@ -92,7 +92,7 @@ class NeuralFeedbackSystem:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_compilation"}
         if isinstance(state.get("specification"), Specification):  # an Inequality's lambda cannot be pickled
-            state["specification"] = state["specification"]._resolved(self.loop.state_labels)
+            state["specification"] = resolved(state["specification"], self.loop.state_labels)
         return state
 
     def __repr__(self) -> str:

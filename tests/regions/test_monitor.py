@@ -25,6 +25,10 @@ REGIONS = {
     "ring": (op.Polygon(RING), lambda a, b: shapely.intersects_xy(RING, a, b)),
     "notched": (op.Polygon(NOTCHED, states=("b", "a")), lambda a, b: shapely.intersects_xy(NOTCHED, b, a)),
     "islands": (op.Polygon(ISLANDS), lambda a, b: shapely.intersects_xy(ISLANDS, a, b)),
+    "combined": (
+        (op.Box([-1, -1], [1, 1]) & ~op.Polygon(NOTCHED)) | op.Inequality(lambda x: x[0] * x[1] > 1),
+        lambda a, b: ((abs(a) <= 1) & (abs(b) <= 1) & ~shapely.intersects_xy(NOTCHED, a, b)) | (a * b > 1),
+    ),
 }
 every_clause = pytest.mark.parametrize(
     ("name", "kind"), [(name, kind) for name in REGIONS for kind in (op.Always, op.Never)]

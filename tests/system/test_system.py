@@ -163,11 +163,6 @@ def test_scaling_the_list_of_states_says_to_use_an_array():
         system(lambda x, u: 0.5 * x, [0], [1])
 
 
-def test_joining_regions_says_to_join_specifications():
-    with pytest.raises(op.OvertPolyError, match=r"Always\(first\) &"):
-        op.Box([0], [1]) & op.Box([0], [2])
-
-
 def test_a_shortened_horizon_has_bounds_but_no_verdict():
     short = op.systems.Pendulum(horizon=9)
     assert short.reach(op.Concrete()).lower.shape == (2, 10)
