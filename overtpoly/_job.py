@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -19,6 +20,8 @@ IN_FLIGHT = 64
 
 _POLL_SECONDS = 0.1  # an untimed wait cannot be interrupted on every platform
 _BAR_DELAY_SECONDS = 1.0
+_ANSWER_SECONDS = 0.1  # an executor that takes longer over an empty task is busy, or still starting
+_GRACE_SECONDS = 0.4  # past a deadline, for running tasks to hand in what they have
 
 
 class Job:
@@ -50,23 +53,32 @@ class Job:
         self._executor, self._progress = executor, progress
         self._bar: Any = None
         self._warned = False
+        self._probe: Future[int] | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *details: object) -> None:
         self._close_bar()
+        if self._probe is not None:
+            self._probe.cancel()
+            self._probe = None
 
     @property
     def parallel(self) -> bool:
         """Whether there is an executor."""
         return self._executor is not None
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], *, deadline: float | None = None
+    ) -> Iterator[Result]:
         """``function(item)`` for each item, in order. Workers must be able to import ``function``.
 
         A task that fails on the executor is run again here, so a dead worker costs only time, and a real
         error is raised as it would be without an executor. Ctrl-C, or leaving early, cancels what is pending.
+
+        A ``deadline``, as :func:`time.time` gives it, is for a ``function`` that returns at once after it.
+        Tasks are then run here until the executor first answers, and so is any that it has not done in time.
         """
         if self._executor is None:
             yield from map(function, items)
@@ -74,11 +86,16 @@ class Job:
         pending: deque[tuple[Item, Future[Result]]] = deque()
         try:
             for item in items:
+                if deadline is not None and (time.time() > deadline or not self._answers(self._executor)):
+                    while pending:
+                        yield self._collect(function, pending, deadline)
+                    yield function(item)
+                    continue
                 pending.append((item, _submit(self._executor, function, item)))
                 if len(pending) == IN_FLIGHT:
-                    yield self._collect(function, pending)
+                    yield self._collect(function, pending, deadline)
             while pending:
-                yield self._collect(function, pending)
+                yield self._collect(function, pending, deadline)
         finally:
             for _, future in pending:
                 future.cancel()
@@ -112,11 +129,25 @@ class Job:
             self._bar.close()
             self._bar = None
 
+    def _answers(self, executor: Executor) -> bool:
+        """Whether the executor has got round to an empty task. Only the first call waits for it."""
+        if self._probe is None:
+            self._probe = _submit(executor, abs, 0)
+            wait([self._probe], timeout=_ANSWER_SECONDS)
+        return self._probe.done()
+
     def _collect(
-        self, function: Callable[[Item], Result], pending: deque[tuple[Item, Future[Result]]]
+        self,
+        function: Callable[[Item], Result],
+        pending: deque[tuple[Item, Future[Result]]],
+        deadline: float | None,
     ) -> Result:
         item, future = pending[0]
         while not future.done():
+            if deadline is not None and time.time() > deadline + _GRACE_SECONDS:
+                pending.popleft()
+                future.cancel()
+                return function(item)
             wait([future], timeout=_POLL_SECONDS)
         pending.popleft()
         try:

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -94,3 +95,25 @@ def test_open_ended_work_never_looks_finished(capsys):
 def test_bad_options_are_named(options):
     with pytest.raises(op.OvertPolyError, match=next(iter(options))):
         op.Job(**options)
+
+
+def test_with_a_deadline_a_busy_executor_is_not_waited_for():
+    release, here = threading.Event(), threading.get_ident()
+    with ThreadPoolExecutor(1) as pool, op.Job(pool) as job:
+        busy = pool.submit(release.wait, 30)
+        places = job.map(lambda _: threading.get_ident(), range(4), deadline=time.time() + 30)
+        assert [next(places), next(places)] == [here, here]
+        release.set()
+        pool.submit(busy.result).result()
+        assert here not in list(places)
+
+
+def test_a_task_that_the_executor_has_not_done_by_the_deadline_is_run_here():
+    release, here = threading.Event(), threading.get_ident()
+
+    def task(number):
+        return number if threading.get_ident() == here else release.wait(30) and "late"
+
+    with ThreadPoolExecutor(1) as pool, op.Job(pool) as job:
+        assert list(job.map(task, range(3), deadline=time.time() + 0.2)) == [0, 1, 2]
+        release.set()
