@@ -149,7 +149,9 @@ class _Finisher:
             if not attempts:
                 break
             job.expect(len(attempts), "solves")
-            answers = job.map(solve, [attempt.query for attempt in attempts])
+            answers = job.map(
+                solve, [attempt.query for attempt in attempts], deadline=self._formulation.deadline
+            )
             gained = [self._take(attempt, answer) for attempt, answer in zip(attempts, answers, strict=True)]
             job.advance(len(attempts))
             idle = 0 if any(gained) else idle + 1

@@ -20,9 +20,9 @@ GAP = 1e-5
 """A solve stops when its bound is within this share of the quantity's width from a solution."""
 
 
-def attained_from(loop: CompiledLoop) -> Array:
+def attained_from(loop: CompiledLoop, deadline: float | None = None) -> Array:
     """The greatest of minus and of plus each quantity, ``(2, quantities, steps + 1)``, over some runs."""
-    return extremes(loop, sample(loop, 96).states)
+    return extremes(loop, sample(loop, 96, deadline).states)
 
 
 def march(
@@ -34,7 +34,9 @@ def march(
     """
     box = ledger.box(first)
     unrolling = Unrolling(formulation, *box)
-    attained = attained_from(replace(formulation.loop, initial_set=Box(*box), horizon=steps))
+    attained = attained_from(
+        replace(formulation.loop, initial_set=Box(*box), horizon=steps), formulation.deadline
+    )
     if first == 0:
         _bound(unrolling, ledger, 0, attained[:, :, 0], job, max_nodes)
     for offset in range(1, steps + 1):
@@ -69,7 +71,9 @@ def _bound(
         )
         if query is not None:
             queries[side, row] = query
-    for where, answer in zip(queries, job.map(solve, queries.values()), strict=True):
+    for where, answer in zip(
+        queries, job.map(solve, queries.values(), deadline=formulation.deadline), strict=True
+    ):
         answer.add_to(formulation.tally)
         outer[where] = min(outer[where], answer.bound)
         ledger.offer(step, outer, "milp")

@@ -151,7 +151,7 @@ class Search:
 
         self._job.expect(None, "cells")
         outcomes: list[Outcome] = []
-        for batch, outcome in zip(batches, self._job.map(inspect, tasks), strict=True):
+        for batch, outcome in zip(batches, self._job.map(inspect, tasks, deadline=deadline), strict=True):
             self._job.advance(len(batch))
             outcomes.append(outcome)
         self._state = state.replaced(parents, rest, outcomes)

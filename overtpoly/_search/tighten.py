@@ -165,7 +165,7 @@ def tighten(loop: CompiledLoop, job: Job, tolerance: float, budget: Budget) -> R
 
     It never raises for a domain or for Ctrl-C: see ``Refinement.fault`` and ``job.interrupted``.
     """
-    samples = samples_of(loop)
+    samples = samples_of(loop, budget.deadline, job)
     goal = Closeness(loop, tolerance, samples)
     search = Search(loop, goal, budget, job, samples)
     search.run(pause=True)

@@ -40,6 +40,7 @@ from overtpoly._version import __version__
 _DECLARED = ("states", "inputs", "dt", "horizon", "initial_set")
 _OPERATIONS = ("simulate", "reach", "verify", "from_statespace", "to_iosystem")
 _PLOTTED_RUNS = 24
+_BRIEF_SECONDS = 2.0
 _RUN_ERROR = 1e-6  # of a state's size: far more than a simulation is off by
 
 
@@ -194,7 +195,7 @@ class NeuralFeedbackSystem:
         strategy = Adaptive() if strategy is None else strategy
         check_strategy(strategy, loop)
         with Job(executor, progress) as job:
-            samples = simulation.samples_of(loop)
+            samples = simulation.samples_of(loop, _sampling_deadline(strategy), job)
             if fault := simulation.find_fault(loop, samples, loop.horizon):
                 raise DomainError.of(fault)
             tube = self._signed(run_strategy(strategy, loop, job), repr(strategy), samples, started)
@@ -238,7 +239,7 @@ class NeuralFeedbackSystem:
                 raise InputError("Give max_cells and time_limit to the strategy, or leave the strategy out.")
             settings = repr(strategy)
         with Job(executor, progress) as job:
-            samples = simulation.samples_of(loop)
+            samples = simulation.samples_of(loop, budget.deadline or _sampling_deadline(strategy), job)
             report = verify(loop, strategy, budget, job, samples)
         if report and strategy is not None and not strategy.reach.__module__.startswith("overtpoly."):
             _require_contained(samples, report.reach, loop, type(strategy).__name__)
@@ -330,6 +331,12 @@ def _blank_linear_system(base: type, attributes: dict[str, Any]) -> Any:
     return object.__new__(_linear_class(base, attributes))
 
 
+def _sampling_deadline(strategy: Reachability | None) -> float | None:
+    """A strategy starts its own clock, so what comes before it must be brief."""
+    limit = getattr(strategy, "time_limit", None)
+    return time.time() + min(limit, _BRIEF_SECONDS) if isinstance(limit, float) else None
+
+
 def _pushes(loop: CompiledLoop, disturbances: ArrayLike | None, runs: int) -> Array:
     n, horizon = loop.nstates, loop.horizon
     if disturbances is None:
@@ -358,7 +365,7 @@ def _require_contained(runs: simulation.Runs, tube: Tube, loop: CompiledLoop, st
 
 
 def _require_finite(loop: CompiledLoop, runs: simulation.Runs, partial: Any) -> None:
-    for run, step in np.argwhere(np.isnan(runs.states[0]))[:1]:
+    for run, step in np.argwhere(np.isnan(runs.reached().states[0]))[:1]:
         if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1)), loop.horizon):
             raise DomainError.of(fault, partial)
         error = DomainError(
