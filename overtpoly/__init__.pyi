@@ -27,6 +27,7 @@ from overtpoly._regions.specifications import Never as Never
 from overtpoly._regions.specifications import Settles as Settles
 from overtpoly._regions.specifications import Specification as Specification
 from overtpoly._results.loading import load as load
+from overtpoly._results.partition import Partition as Partition
 from overtpoly._results.report import Report as Report
 from overtpoly._results.report import Verdict as Verdict
 from overtpoly._results.statistics import Statistics as Statistics

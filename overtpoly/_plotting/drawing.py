@@ -20,19 +20,21 @@ from overtpoly._arrays import Array
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._plotting.geometry import Plane, boxes, reachable_sets, shadow
 from overtpoly._plotting.scene import AnyAxes, Paths, Scene, states_read
-from overtpoly._plotting.window import span_of, state_span
-from overtpoly._regions.specifications import Requirement, kind_of, steps_of
+from overtpoly._plotting.window import Span, span_of, state_span
+from overtpoly._regions.region import Region
+from overtpoly._regions.specifications import Requirement, kind_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Green and vermilion mark regions.
 _PALETTE = ("#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#555555", "#7B5EA7")
-_GREEN, _VERMILION, _RED = "#009E73", "#D55E00", "#C00018"
-_LITERAL: dict[str, Any] = {
+_GREEN, _VERMILION, _RED, _PURPLE = "#009E73", "#D55E00", "#C00018", "#5B2C83"
+LITERAL: dict[str, Any] = {
     "parse_math": False,
     "usetex": False,
 }  # a dollar sign in a name is not mathematics
 _SERIES, _OWN = "overtpoly-series", "overtpoly-panel"
 _MOST_RUNS = 200
 _SMALL = 0.012  # of the view
+_AFTER = 0.2  # how much of the time after a tube is shown, as a share of its own
 _NEAR = 2  # the view takes in a region that is within this many of its widths
 
 
@@ -88,7 +90,7 @@ def _annotate(panels: list[Axes], title: str) -> None:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     if title:
-        (figure.suptitle if own_figure and len(panels) > 1 else panels[0].set_title)(title, **_LITERAL)
+        (figure.suptitle if own_figure and len(panels) > 1 else panels[0].set_title)(title, **LITERAL)
     if len(entries) < 2:
         return
     handles, labels = list(entries.values()), list(entries)
@@ -101,7 +103,7 @@ def _annotate(panels: list[Axes], title: str) -> None:
     else:
         legend = panels[0].legend(handles, labels, loc="best", fontsize="small")
     for text in legend.get_texts():
-        text.set(**_LITERAL)
+        text.set(**LITERAL)
     for line in legend.get_lines():  # one faint run alone would not show
         line.set(alpha=1, linewidth=max(line.get_linewidth(), 0.8))
 
@@ -130,10 +132,12 @@ class _Panel:
             self._paths(scene.runs, color=self.color, linewidth=width, label=label, gid=_SERIES)
         for requirement in scene.requirements if alone else ():
             self._region(requirement)
+        if scene.invariant is not None and alone:
+            self._invariant(scene.invariant)
         if scene.counterexample:
             self._counterexample(scene.counterexample)
-        ax.set_xlabel("time" if self.plane[0] is None else scene.labels[self.plane[0]], **_LITERAL)
-        ax.set_ylabel(scene.labels[self.plane[1]], **_LITERAL)
+        ax.set_xlabel("time" if self.plane[0] is None else scene.labels[self.plane[0]], **LITERAL)
+        ax.set_ylabel(scene.labels[self.plane[1]], **LITERAL)
         ax.update_datalim([[span.low for span in self.view], [span.high for span in self.view]])
         ax.autoscale_view()
 
@@ -193,20 +197,22 @@ class _Panel:
         field = shapely.box(left, bottom, right, top)
         if shapely.area(field - shape) <= 1e-9 * field.area:
             return  # it sets no limit on what is shown
-        corners = shapely.get_coordinates(shape.envelope)
-        for axis, row in enumerate(self.plane):
-            if row is not None:
-                edges = self.spans[axis].including(corners[:, axis], _NEAR)
-                self.view[axis] = self.view[axis].including(np.array([edges.low, edges.high]), np.inf)
+        self._take_in(shape)
 
-        first, last = steps_of(requirement, len(scene.time) - 1)
+        first, last = scene.steps(requirement)
         notes = [] if read <= set(self.plane) or kind == "always" else ["projected"]
         shade = 0.1
         if self.plane[0] is None:
             room = 0.008 * self.spans[0].width * (first == last)  # one instant would be too thin to see
-            field = shapely.box(scene.time[first] - room, bottom, scene.time[last] + room, top)
-        elif last - first < len(scene.time) - 1:
-            notes.append(f"step {first}" if first == last else f"steps {first} to {last}")
+            start, end = (min(scene.time_of(step), right) for step in (first, last))
+            field = shapely.box(start - room, bottom, end + room, top)
+            if kind == "settles" and scene.endless:
+                self._look_ahead()
+        elif kind == "settles" and scene.endless:
+            notes.append("in the end")
+        elif first > 0 or last < (math.inf if scene.endless else len(scene.time) - 1):
+            closed = f"step {first}" if first == last else f"steps {first} to {last}"
+            notes.append(closed if last < math.inf else f"from step {first}")
             shade = 0.03  # the tube may rightly lie there at other steps
         name = {"always": "outside the safe set", "never": "avoid"}.get(kind, "goal")
         label = f"{name} ({', '.join(notes)})" if notes else name
@@ -215,6 +221,30 @@ class _Panel:
         else:
             color = _VERMILION if kind == "never" else _GREEN
             self._fill(field & shape, color, 0.25, zorder=0.7, label=label)
+
+    def _invariant(self, region: Region) -> None:
+        """Over time, it goes on from the end of the tube."""
+        shape = shadow(region, self.scene.labels, self.plane, self.spans)
+        (left, right), (bottom, top) = (span.far for span in self.spans)
+        if shapely.area(shapely.box(left, bottom, right, top) - shape) <= 1e-9 * shape.area:
+            return  # it sets no limit on what is shown
+        self._take_in(shape)
+        if self.plane[0] is None:
+            shape &= shapely.box(self.spans[0].high, bottom, right, top)
+            self._look_ahead()
+        self._fill(shape, _PURPLE, 0.3, linewidth=1.4, zorder=2.3, label="invariant")
+
+    def _look_ahead(self) -> None:
+        time = self.spans[0]
+        self.view[0] = Span(time.low, time.high + _AFTER * time.width)
+
+    def _take_in(self, shape: Any) -> None:
+        """Widen the view to those edges of a region that are near."""
+        corners = shapely.get_coordinates(shape.envelope)
+        for axis, row in enumerate(self.plane):
+            if row is not None:
+                edges = self.spans[axis].including(corners[:, axis], _NEAR)
+                self.view[axis] = self.view[axis].including(np.array([edges.low, edges.high]), np.inf)
 
     def _counterexample(self, run: Paths) -> None:
         self._paths(run, color=_RED, linewidth=1.6, zorder=3, label="counterexample")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
@@ -10,8 +11,8 @@ import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._regions.conditions import Quantities
-from overtpoly._regions.region import compile_region
-from overtpoly._regions.specifications import Requirement
+from overtpoly._regions.region import Region, compile_region
+from overtpoly._regions.specifications import Requirement, kind_of, steps_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,22 @@ class Scene:
     failure_time: float | None = None
     failure: str = "fails"
     requirements: tuple[Requirement, ...] = ()
+    endless: bool = False
+    """Whether the requirements go on past the last instant."""
+    invariant: Region | None = None
     title: str = ""
+
+    def steps(self, requirement: Requirement) -> tuple[int, float]:
+        """The first and the last step of a requirement. If endless, they may lie past the last instant."""
+        shown = len(self.time) - 1
+        if not self.endless:
+            return steps_of(requirement, shown)
+        first, last = (shown, None) if kind_of(requirement) == "settles" else requirement.steps or (0, None)
+        return first, math.inf if last is None else last
+
+    def time_of(self, step: float) -> float:
+        """The instant of any step."""
+        return float(self.time[0] + step * (self.time[1] - self.time[0] if len(self.time) > 1 else 1))
 
 
 def states_read(requirement: Requirement, labels: Sequence[str]) -> set[int]:

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from overtpoly._arrays import Array
 from overtpoly._checks import choice
 from overtpoly._errors import InputError
 from overtpoly._labels import position
@@ -17,7 +18,15 @@ from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._regions.polygon import Polygon, plane_of
 from overtpoly._regions.region import leaves
-from overtpoly._regions.specifications import Always, Eventually, Specification
+from overtpoly._regions.specifications import (
+    Always,
+    Eventually,
+    Requirement,
+    Settles,
+    Specification,
+    kind_of,
+    last_step_named,
+)
 
 States: TypeAlias = int | str | Sequence[int | str] | None
 Kind: TypeAlias = Literal["bands", "phase", "margin"] | None
@@ -39,8 +48,7 @@ def plot(scene: Scene, ax: AnyAxes, states: States, kind: Kind, color: Any, labe
             return plot(_margins(scene), ax, coupled[0], "bands", color, label)
         rows = list(range(len(scene.labels))) if kind == "bands" else _telling_states(scene, kind)
     else:
-        keys = states if isinstance(states, list | tuple | range | np.ndarray) else [states]
-        rows = [position(key, scene.labels) for key in keys]
+        rows = rows_of(states, scene.labels)
     phase = kind == "phase" or (kind is None and len(rows) == 2)
     if phase and (len(rows) != 2 or rows[0] == rows[1]):
         raise InputError("A phase plane needs two different states. For one, use kind='bands'.")
@@ -49,6 +57,12 @@ def plot(scene: Scene, ax: AnyAxes, states: States, kind: Kind, color: Any, labe
     from overtpoly._plotting.drawing import draw  # Matplotlib is slow to import
 
     return draw(scene, ax, rows, phase=phase, color=color, label=label)
+
+
+def rows_of(states: States, labels: Sequence[str]) -> list[int]:
+    """The indices that a name, an index or several of them pick out."""
+    keys = states if isinstance(states, list | tuple | range | np.ndarray) else [states]
+    return [position(key, labels) for key in keys]
 
 
 def _coupled(scene: Scene) -> list[int]:
@@ -62,7 +76,8 @@ def _coupled(scene: Scene) -> list[int]:
 
 def _margins(scene: Scene) -> Scene:
     """The scene whose states are the requirements' margins, each of which must be at least zero."""
-    monitor = compile_monitor(Specification(scene.requirements), scene.labels, len(scene.time) - 1)
+    specification = Specification(scene.requirements)
+    monitor = compile_monitor(specification, scene.labels, last_step_named(specification))
     count = len(monitor.clauses)
     floors = np.where(np.eye(count), 0.0, -np.inf)
 
@@ -76,15 +91,19 @@ def _margins(scene: Scene) -> Scene:
         between=scene.between and margins_within(monitor, scene.between),
         shapes=None,
         watched=None,
+        invariant=None,
         runs=along(scene.runs),
         counterexample=along(scene.counterexample),
-        requirements=tuple(
-            (Eventually if clause.kind == "eventually" else Always)(
-                Box(floor, np.inf), steps=(clause.first, clause.last)
-            )
-            for clause, floor in zip(monitor.clauses, floors, strict=True)
-        ),
+        requirements=tuple(map(_about_margin, scene.requirements, floors)),
     )
+
+
+def _about_margin(requirement: Requirement, floor: Array) -> Requirement:
+    """The same requirement, of the margin that is at least ``floor``."""
+    kind, region = kind_of(requirement), Box(floor, np.inf)
+    if kind == "settles":
+        return Settles(region)
+    return (Eventually if kind == "eventually" else Always)(region, steps=requirement.steps)
 
 
 def _telling_states(scene: Scene, kind: Kind) -> list[int]:

@@ -12,6 +12,7 @@ from overtpoly._reachability.finishing import finished_tube
 from overtpoly._reachability.running import resumed
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import compile_monitor
+from overtpoly._results.attachments import with_watched
 from overtpoly._results.tube import Tube
 from overtpoly._search.budget import Budget
 from overtpoly._search.tighten import tighten
@@ -59,7 +60,7 @@ class Adaptive(Reachability):
         tube, search = finished_tube(refinement, job), refinement.search
         if search.unfinished and not (tube.gap is not None and tube.gap <= self.tolerance):
             tube = refinement.with_evidence(resumed(search, tube))
-        tube = replace(tube, _watched=None)
+        tube = with_watched(tube, None)
         if refinement.fault and not search.cut_short:
             raise DomainError.of(refinement.fault, tube)
         if tube.gap is not None and tube.gap > self.tolerance:

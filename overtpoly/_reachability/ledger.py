@@ -9,6 +9,7 @@ import numpy as np
 from overtpoly._arrays import Array
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._milp.tally import Tally
+from overtpoly._results.attachments import with_watched
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
 
@@ -56,4 +57,6 @@ class Ledger:
             limits=(*earlier.limits, *sorted(tally.limits)),
         )
         base = base or Tube(loop.time, lower[:n], upper[:n], state_labels=loop.state_labels)
-        return replace(base, lower=lower[:n], upper=upper[:n], statistics=statistics, _watched=(lower, upper))
+        return with_watched(
+            replace(base, lower=lower[:n], upper=upper[:n], statistics=statistics), (lower, upper)
+        )

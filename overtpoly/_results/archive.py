@@ -15,7 +15,7 @@ from overtpoly._files import PathLike, atomic_write, read_bytes
 from overtpoly._results.export import json_text
 from overtpoly._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**31
 """The largest file that is read, packed or unpacked."""
 

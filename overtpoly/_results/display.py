@@ -86,5 +86,13 @@ def interval_text(lower: float, upper: float) -> str:
     return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
+def percent_text(share: float, *, up: bool) -> str:
+    """A share to four digits, rounded up or down. Its last few bits are rounding, and are dropped first."""
+    rounded = Context(prec=4, rounding=ROUND_CEILING if up else ROUND_FLOOR).create_decimal(
+        f"{100 * share:.12g}"
+    )
+    return f"{min(float(rounded), 100 if up or share >= 1 else 99.99):g}%"
+
+
 def _cell(tag: str, text: str) -> str:
     return f'<{tag} style="text-align: left">{escape(text)}</{tag}>'

@@ -8,17 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from overtpoly._errors import InputError
+from overtpoly._checks import choice, whole_number
+from overtpoly._errors import InputError, InputTypeError
 from overtpoly._files import PathLike
-from overtpoly._plotting.scene import AnyAxes
-from overtpoly._plotting.views import Kind, States, plot
+from overtpoly._plotting.scene import Scene
+from overtpoly._regions.box import Box
+from overtpoly._regions.records import to_record
+from overtpoly._regions.region import Region, listing
+from overtpoly._regions.specifications import Always
+from overtpoly._results import provenance as described
 from overtpoly._results.archive import write_archive
-from overtpoly._results.display import Summarised, Summary, counted
+from overtpoly._results.display import Summary, counted, interval_text
 from overtpoly._results.export import csv_text, json_text
+from overtpoly._results.plottable import Plottable
 from overtpoly._results.trajectory import Trajectory
 from overtpoly._results.tube import Tube
 
 _ADVICE = "Refine further with Adaptive and a smaller tolerance or more cells, or shrink the initial set."
+_PLAIN_FIELDS = (
+    "verdict",
+    "specification",
+    "reason",
+    "advice",
+    "failure_time",
+    "failure_kind",
+    "proved_steps",
+)
+_FAILURE_KINDS = ("always", "never", "eventually", "settles")
 
 
 class Verdict(StrEnum):
@@ -32,8 +48,15 @@ class Verdict(StrEnum):
     """Neither could be shown."""
 
 
+def as_verdict(value: Any) -> Verdict:
+    """The verdict that a word names."""
+    if not isinstance(value, str) or value not in list(Verdict):
+        raise InputError(f"verdict must be 'verified', 'falsified' or 'unknown', not {value!r}.")
+    return Verdict(value)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Report(Summarised):
+class Report(Plottable):
     """A verdict and its evidence. Print it to read what was proved. It is true only if verified."""
 
     verdict: Verdict
@@ -51,37 +74,33 @@ class Report(Summarised):
     """If unknown, what to try."""
     failure_time: float | None = None
     """When the counterexample first breaks the property, or comes closest to a goal that it misses."""
+    failure_kind: str | None = None
+    """Which kind of requirement it breaks: ``"always"``, ``"never"``, ``"eventually"`` or ``"settles"``."""
+    invariant: Region | None = None
+    """In a proof for all time, a region that holds every state of every run from the last step of
+    :attr:`reach` on, between samples too. ``None`` if the proof needed none."""
+    proved_steps: int | None = None
+    """For an unknown verdict about all time, the number of steps for which the property was proved."""
 
     def __post_init__(self) -> None:
-        if self.verdict not in list(Verdict):
-            raise InputError(f"verdict must be 'verified', 'falsified' or 'unknown', not {self.verdict!r}.")
-        object.__setattr__(self, "verdict", Verdict(self.verdict))
+        checked = {
+            "verdict": as_verdict(self.verdict),
+            "failure_kind": choice(self.failure_kind, "failure_kind", (*_FAILURE_KINDS, None)),
+        }
+        if self.proved_steps is not None:
+            checked["proved_steps"] = whole_number(self.proved_steps, "proved_steps")
+        if not isinstance(self.invariant, Region | None):
+            raise InputTypeError(f"invariant must be a Region or None, not {self.invariant!r:.60}.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     def __bool__(self) -> bool:
         return self.verdict is Verdict.VERIFIED
 
     def __repr__(self) -> str:
-        return f"<Report: {self.verdict}, {self.reach._subject()}, {counted(len(self.reach) - 1, 'step')}>"
-
-    def plot(
-        self,
-        *,
-        ax: AnyAxes = None,
-        states: States = None,
-        kind: Kind = None,
-        color: Any = None,
-        label: str | None = None,
-        runs: bool = True,
-    ) -> Any:
-        """As :meth:`Tube.plot`, with the verdict, any counterexample and where it fails."""
-        scene = replace(
-            self.reach._scene(runs),
-            counterexample=None if self.counterexample is None else self.counterexample._paths(),
-            failure_time=self.failure_time,
-            failure=self._failure(),
-            title=": ".join(filter(None, [str(self.reach.provenance.get("system", "")), self.verdict])),
-        )
-        return plot(scene, ax, states, kind, color, label)
+        provenance, steps = self.reach.provenance, counted(len(self.reach) - 1, "step")
+        horizon = "for all time" if described.is_endless(provenance) else steps
+        return f"<Report: {self.verdict}, {described.subject(provenance)}, {horizon}>"
 
     def save(self, path: PathLike) -> None:
         """Write an ``.npz`` file for :func:`load`. A failure leaves any earlier file as it was."""
@@ -100,30 +119,64 @@ class Report(Summarised):
         return json_text(self._record(whole=False), path)
 
     def _record(self, *, whole: bool) -> dict[str, Any]:
-        record = {
-            n: getattr(self, n) for n in ("verdict", "specification", "reason", "advice", "failure_time")
-        }
+        record = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        record["invariant"] = (
+            None if self.invariant is None else to_record(Always(self.invariant), self.reach.state_labels)[0]
+        )
         record["counterexample"] = (
             None if self.counterexample is None else self.counterexample._record(whole=whole)
         )
         return record | {"reach": self.reach._record(whole=whole)}
 
+    def _scene(self, runs: bool) -> Scene:
+        return replace(
+            self.reach._scene(runs),
+            counterexample=None if self.counterexample is None else self.counterexample._paths(),
+            failure_time=self.failure_time,
+            failure=self._failure(),
+            invariant=self.invariant,
+            title=": ".join(filter(None, [str(self.reach.provenance.get("system", "")), self._outcome()])),
+        )
+
+    def _outcome(self) -> str:
+        return (
+            "verified for all time" if self and described.is_endless(self.reach.provenance) else self.verdict
+        )
+
     def _summary(self) -> Summary:
-        subject = self.reach._subject()
+        tube, endless = self.reach, described.is_endless(self.reach.provenance)
+        subject, ever = described.subject(tube.provenance), " for all time" if endless else ""
         claims = {
-            Verdict.VERIFIED: f"every run of {subject} keeps the property",
+            Verdict.VERIFIED: f"every run of {subject} keeps the property{ever}",
             Verdict.FALSIFIED: f"a run of {subject} breaks the property",
-            Verdict.UNKNOWN: f"the property was neither proved nor refuted for {subject}",
+            Verdict.UNKNOWN: f"the property was neither proved{ever} nor refuted for {subject}",
         }
+        scope = dict(tube._scope())
+        if endless:
+            scope["horizon"] = f"for all time; the tube has {scope['horizon']}"
         facts = [
             ("property", self.specification),
-            *self.reach._scope(),
+            *scope.items(),
+            ("invariant", self._invariant_text()),
+            ("proved", "" if self.proved_steps is None else f"for {counted(self.proved_steps, 'step')}"),
             ("reason", self.reason),
             ("counterexample", self._counterexample_text()),
-            *self.reach._effort(),
+            *described.effort(tube.provenance, tube.statistics),
             ("try", self.advice or (_ADVICE if self.verdict is Verdict.UNKNOWN else "")),
         ]
         return Summary(f"{self.verdict}: {claims[self.verdict]}", facts)
+
+    def _invariant_text(self) -> str:
+        region, labels = self.invariant, self.reach.state_labels
+        if region is None:
+            return ""
+        text = f"from step {len(self.reach) - 1} on, every run stays in .invariant"
+        if not isinstance(region, Box):
+            return text
+        sides = zip(labels, region.lower, region.upper, strict=True)
+        return f"{text}: " + listing(
+            [f"{label} in {interval_text(low, high)}" for label, low, high in sides], ", "
+        )
 
     def _counterexample_text(self) -> str:
         run = self.counterexample
@@ -139,4 +192,4 @@ class Report(Summarised):
 
     def _failure(self) -> str:
         """What the counterexample does at ``failure_time``. No one instant breaks an ``Eventually``."""
-        return "nearest the goal" if "run misses the goal" in self.reason else "fails"
+        return "nearest the goal" if self.failure_kind == "eventually" else "fails"

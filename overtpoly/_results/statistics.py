@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,3 +43,11 @@ class Statistics:
         }
         parts = [counted(count, noun) for noun, count in counts.items() if count]
         return ", ".join([*parts, f"{self.seconds:.2f} s"])
+
+
+def statistics_record(statistics: Statistics) -> dict[str, Any]:
+    """The attributes, for a file."""
+    record = {entry.name: getattr(statistics, entry.name) for entry in fields(statistics)}
+    if statistics.proved_by is not None:
+        record["proved_by"] = np.asarray(statistics.proved_by).astype(str)
+    return record

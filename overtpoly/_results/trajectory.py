@@ -11,15 +11,15 @@ from overtpoly._arrays import Array
 from overtpoly._errors import InputError
 from overtpoly._files import PathLike
 from overtpoly._labels import position
-from overtpoly._plotting.scene import AnyAxes, Paths, Scene
-from overtpoly._plotting.views import Kind, States, plot
-from overtpoly._results.display import Summarised, Summary, counted
+from overtpoly._plotting.scene import Paths, Scene
+from overtpoly._results.display import Summary, counted
 from overtpoly._results.export import Column, csv_text, json_text
+from overtpoly._results.plottable import Plottable
 from overtpoly._results.signals import named
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trajectory(Summarised):
+class Trajectory(Plottable):
     """One run of a system, or several. Arrays have the signal first and time last, with any runs between.
 
     ``trajectory["name"]`` is one state or input over time. Any other index, and ``numpy.asarray``, give
@@ -75,18 +75,6 @@ class Trajectory(Summarised):
     def __repr__(self) -> str:
         return f"<Trajectory: {self._size()}>"
 
-    def plot(
-        self,
-        *,
-        ax: AnyAxes = None,
-        states: States = None,
-        kind: Kind = None,
-        color: Any = None,
-        label: str | None = None,
-    ) -> Any:
-        """Draw each state over time, or two as a phase plane. The options are those of :meth:`Tube.plot`."""
-        return plot(Scene(self.state_labels, self.time, runs=self._paths()), ax, states, kind, color, label)
-
     def to_csv(self, path: PathLike | None = None) -> str:
         """A row for each step of each run, as CSV. Returns the text, and writes it to ``path`` if given."""
         shape = self.states.shape[1:]
@@ -106,6 +94,9 @@ class Trajectory(Summarised):
         names = ("time", "states", "inputs", "disturbances", "state_labels", "input_labels")
         dense = {"dense_time": self._dense_time, "dense_states": self._dense_states} if whole else {}
         return {name: getattr(self, name) for name in names} | dense
+
+    def _scene(self, runs: bool) -> Scene:
+        return Scene(self.state_labels, self.time, runs=self._paths())
 
     def _paths(self) -> Paths:
         time, states = self.time, self.states

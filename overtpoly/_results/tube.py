@@ -3,33 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, overload
 
 import numpy as np
 
 from overtpoly._arrays import Array, frozen
-from overtpoly._checks import choice, real_array
+from overtpoly._checks import real_array
 from overtpoly._errors import InputError, InputTypeError, LabelError
 from overtpoly._files import PathLike
 from overtpoly._labels import position
-from overtpoly._plotting.scene import AnyAxes, Scene
-from overtpoly._plotting.views import Kind, States, plot
+from overtpoly._plotting.scene import Scene
 from overtpoly._regions.box import Box
 from overtpoly._regions.records import to_record
 from overtpoly._regions.specifications import Specification, requirements_of, resolved
+from overtpoly._results import provenance as described
 from overtpoly._results.archive import write_archive
-from overtpoly._results.display import Summarised, Summary, counted, interval_text
+from overtpoly._results.display import Summary, counted, interval_text
 from overtpoly._results.export import Column, csv_text, json_text
+from overtpoly._results.plottable import Plottable
 from overtpoly._results.signals import named
-from overtpoly._results.statistics import Statistics
+from overtpoly._results.statistics import Statistics, statistics_record
 from overtpoly._results.trajectory import Trajectory
 
 _BOUNDS = ("lower", "upper", "between_lower", "between_upper", "attained_lower", "attained_upper")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tube(Summarised):
+class Tube(Plottable):
     """A box for each step, which contains every run. A bound that could not be found is infinite.
 
     ``tube[t]`` is the :class:`Box` at step ``t``, and iterating gives each in turn. ``tube["name"]`` is one
@@ -136,41 +137,6 @@ class Tube(Summarised):
         size = f"{counted(len(self.lower), 'state')}, {counted(len(self) - 1, 'step')}"
         return f"<Tube: {size}, final volume {self[-1].volume:.4g}>"
 
-    def plot(
-        self,
-        *,
-        ax: AnyAxes = None,
-        states: States = None,
-        kind: Kind = None,
-        color: Any = None,
-        label: str | None = None,
-        runs: bool = True,
-    ) -> Any:
-        """Draw the tube with simulated runs and the regions of the property. It never calls ``show``.
-
-        Parameters
-        ----------
-        ax
-            Matplotlib axes to draw on; for bands, either one for all states or one for each. By default a new
-            figure is made.
-        states
-            Names or indices. By default, the one or two states that the property is about, or with
-            ``kind="bands"`` all of them.
-        kind
-            ``"bands"`` over time, a ``"phase"`` plane, or each requirement's ``"margin"`` over time. By
-            default two states give a phase plane, and a limit that involves three or more gives its margin.
-        color, label
-            The colour of the tube and its name in the legend, for comparing several on the same axes.
-        runs
-            Whether to draw the simulated runs.
-
-        Returns
-        -------
-        matplotlib.axes.Axes or numpy.ndarray
-            The axes, or an array of them if there are several.
-        """
-        return plot(self._scene(runs), ax, states, kind, color, label)
-
     def save(self, path: PathLike) -> None:
         """Write an ``.npz`` file for :func:`load`. A failure leaves any earlier file as it was."""
         write_archive(path, self._record(whole=True))
@@ -190,9 +156,7 @@ class Tube(Summarised):
         """The public attributes, and if ``whole`` also what plots need."""
         record = {name: getattr(self, name) for name in ("state_labels", "time", *_BOUNDS, "provenance")}
         record["gap"] = None if self.gap is None else np.array(self.gap)
-        record["statistics"] = {f.name: getattr(self.statistics, f.name) for f in fields(self.statistics)}
-        if self.statistics.proved_by is not None:
-            record["statistics"]["proved_by"] = np.asarray(self.statistics.proved_by).astype(str)
+        record["statistics"] = statistics_record(self.statistics)
         if whole:
             specification = self._specification
             record["shapes"] = self._shapes
@@ -211,7 +175,6 @@ class Tube(Summarised):
         return columns
 
     def _scene(self, runs: bool) -> Scene:
-        choice(runs, "runs", (True, False))
         low, high = self.between_lower, self.between_upper
         return Scene(
             self.state_labels,
@@ -222,31 +185,16 @@ class Tube(Summarised):
             watched=self._watched,
             runs=self._runs._paths() if runs and self._runs is not None else None,
             requirements=() if self._specification is None else requirements_of(self._specification),
+            endless=described.is_endless(self.provenance),
         )
-
-    def _subject(self) -> str:
-        return str(self.provenance.get("system", "the system"))
 
     def _scope(self) -> list[tuple[str, str]]:
         """What the bounds are about."""
-        period = f" of {self.time[1] - self.time[0]:g}" if len(self) > 1 else ""
-        models = {
-            "euler": f"Euler steps{period} (a discrete-time model of the plant)",
-            "continuous": f"the continuous plant, with the control held over each period{period}",
-            "map": "a discrete-time map",
-        }
-        return [
-            ("model", models.get(str(self.provenance.get("integration")), "")),
-            ("horizon", f"{counted(len(self) - 1, 'step')}, from time {self.time[0]:g} to {self.time[-1]:g}"),
-        ]
+        dt = self.time[1] - self.time[0] if len(self) > 1 else None
+        return [("model", described.model_text(self.provenance, dt)), ("horizon", self._duration())]
 
-    def _effort(self) -> list[tuple[str, str]]:
-        """How they were found."""
-        return [
-            ("strategy", str(self.provenance.get("strategy") or "")),
-            ("work", str(self.statistics)),
-            *(("limit hit", limit) for limit in self.statistics.limits),
-        ]
+    def _duration(self) -> str:
+        return f"{counted(len(self) - 1, 'step')}, from time {self.time[0]:g} to {self.time[-1]:g}"
 
     def _summary(self) -> Summary:
         lost = np.flatnonzero(~(np.isfinite(self.lower) & np.isfinite(self.upper)).all(axis=0))
@@ -256,7 +204,7 @@ class Tube(Summarised):
             ("unbounded", f"some bounds are infinite, first at step {lost[0]}" if len(lost) else ""),
             ("volume", f"{self[-1].volume:.4g} at the last step"),
             ("gap", f"{100 * gap:.3g}% of the width that real runs attain" if gap < np.inf else ""),
-            *self._effort(),
+            *described.effort(self.provenance, self.statistics),
         ]
         shown = int(lost[0]) - 1 if len(lost) and lost[0] > 1 else len(self) - 1
         lower, upper, ever = self.lower, self.upper, "at any step"
@@ -267,4 +215,4 @@ class Tube(Summarised):
         for label, low, high in zip(self.state_labels, lower, upper, strict=True):
             pairs = (low[0], high[0]), (low[shown], high[shown]), (low.min(), high.max())
             table.append([label, *(interval_text(*pair) for pair in pairs)])
-        return Summary(f"Tube: bounds on every run of {self._subject()}", facts, table)
+        return Summary(f"Tube: bounds on every run of {described.subject(self.provenance)}", facts, table)

@@ -18,6 +18,7 @@ from overtpoly._graph.graph import Graph
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
+from overtpoly._results.attachments import with_shapes, with_watched
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
 from overtpoly._search.budget import MAX_CELLS, Budget
@@ -103,7 +104,7 @@ class Search:
             cause = self.fault or ("the work was cut short" if self.cut_short else self._divergence())
             limits.append(f"no finite bounds from step {int(np.argmin(finite.all(axis=(0, 1))))}: {cause}")
         continuous = loop.integration == "continuous"
-        return Tube(
+        tube = Tube(
             loop.time,
             lower[:n, :steps],
             upper[:n, :steps],
@@ -111,9 +112,9 @@ class Search:
             state_labels=loop.state_labels,
             between_lower=lower[:n, steps:] if continuous else None,
             between_upper=upper[:n, steps:] if continuous else None,
-            _watched=(lower[:, :steps], upper[:, :steps]),
-            _shapes=as_zonotopes(self._state.picture),
         )
+        tube = with_watched(tube, (lower[:, :steps], upper[:, :steps]))
+        return with_shapes(tube, as_zonotopes(self._state.picture))
 
     def _divergence(self) -> str:
         if self.loop.integration != "continuous":

@@ -42,6 +42,7 @@ def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
             specification=text,
             reason=f"{which} run {how}.",
             failure_time=when,
+            failure_kind=found.clause.kind,
         )
     if proof.proved:
         return Report(Verdict.VERIFIED, proof.tube, specification=text)

@@ -7,6 +7,7 @@ import numpy as np
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.monitor import Clause
+from overtpoly._results.attachments import watched_bounds
 from overtpoly._results.tube import Tube
 from overtpoly._verification.claims import Claim
 
@@ -15,8 +16,8 @@ def unproved_clauses(loop: CompiledLoop, tube: Tube) -> list[Clause]:
     """The clauses that the tube alone does not prove."""
     with np.errstate(all="ignore"):
         lower, upper = bound_outputs(loop.monitor.graph, tube.lower, tube.upper)
-        if tube._watched is not None:
-            lower, upper = np.fmax(lower, tube._watched[0]), np.fmin(upper, tube._watched[1])
+        if (watched := watched_bounds(tube)) is not None:
+            lower, upper = np.fmax(lower, watched[0]), np.fmin(upper, watched[1])
         unproved = []
         for clause in loop.monitor.clauses:
             claim = Claim(clause, loop.horizon, 1)

@@ -15,6 +15,7 @@ from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import intersected, resumed, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._reachability.windowed import Windowed
+from overtpoly._results.attachments import with_watched
 from overtpoly._results.report import Report
 from overtpoly._search.budget import Budget
 from overtpoly._search.search import Search
@@ -103,7 +104,7 @@ def _by_strategy(loop: CompiledLoop, strategy: Reachability, job: Job, falsifier
         tube = error.partial
     if type(strategy).reach is not Windowed.reach:
         # A user's tube may have been made for another property, whose quantities are not these.
-        tube = replace(tube, _watched=None)
+        tube = with_watched(tube, None)
     unproved = unproved_clauses(loop, tube)
     advice = "Call verify() with no strategy, which refines where the property is undecided."
     return Proof(

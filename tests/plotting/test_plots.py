@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import overtpoly as op
 from overtpoly._plotting.geometry import reachable_sets, shadow
 from overtpoly._plotting.window import Span
-from tests.results.examples import falsified, spiral, unbounded
+from tests.results.examples import falsified, for_all_time, spiral, unbounded
 
 SPANS = [Span(-3, 3), Span(-3, 3)]
 
@@ -171,3 +171,24 @@ def test_a_bad_option_is_refused_before_a_figure_is_made(option):
     with pytest.raises(op.OvertPolyError, match=f"{next(iter(option))} must be"):
         spiral().plot(**option)
     assert not pyplot.get_fignums()
+
+
+def test_a_proof_for_all_time_is_drawn_on_past_its_tube(tmp_path):
+    safe, small = op.Box([-3, -3], [3, 3]), op.Box([-1.8, -1.8], [1.8, 1.8])
+    report = for_all_time("verified", invariant=op.Box([-1.6, -1.5], [1.6, 1.5]))
+    tube = replace(report.reach, _specification=op.Always(safe, steps=(9, None)) & op.Settles(small))
+    replace(report, reach=tube).save(tmp_path / "report.npz")
+    report = op.load(tmp_path / "report.npz")
+    ax = report.plot(states="a")
+    extents = {patch.get_label(): patch.get_path().get_extents() for patch in ax.patches}
+    assert ax.get_title() == "Spiral: verified for all time"
+    assert [extents[name].x0 for name in ("invariant", "goal (projected)", "outside the safe set")] == [
+        4,
+        4,
+        4.5,
+    ]
+    assert extents["invariant"].intervaly == pytest.approx([-1.6, 1.6], abs=1e-5)
+    assert 4.5 < ax.get_xlim()[1] < extents["invariant"].x1
+    names = {patch.get_label() for patch in report.plot().patches}
+    assert {"invariant", "goal (in the end)", "outside the safe set (from step 9)"} <= names
+    assert len(report.plot(kind="margin")) == 2

@@ -1,5 +1,7 @@
 """Results made by hand from a rotation, whose reachable sets are known exactly."""
 
+from dataclasses import replace
+
 import numpy as np
 import shapely
 import sympy as sp
@@ -52,6 +54,25 @@ def spiral(side=2, steps=8, labels=("a", "b"), between=False):
     )
 
 
+def bisected(whole, count, judge, seed=0, labels=()):
+    """A partition by ``count`` or so cuts along random axes. ``judge(lower, upper)`` gives the verdicts."""
+    rng, wide = np.random.default_rng(seed), np.flatnonzero(whole.lower < whole.upper)
+    lower, upper = whole.lower[:, None].copy(), whole.upper[:, None].copy()
+    while lower.shape[1] < count:
+        cut = np.flatnonzero((judge(lower, upper) == 0) | (rng.random(lower.shape[1]) < 0.1))
+        axes, left, right = rng.choice(wide, len(cut)), lower[:, cut], upper[:, cut]
+        left[axes, np.arange(len(cut))] = upper[axes, cut] = (lower[axes, cut] + upper[axes, cut]) / 2
+        lower, upper = np.hstack([lower, left]), np.hstack([upper, right])
+    attributes = {"state_labels": labels, "specification": "stay", "provenance": {"system": "Ball"}}
+    return op.Partition(whole, lower, upper, judge(lower, upper), **attributes)
+
+
+def in_ball(lower, upper):
+    """Verified inside the unit ball, and falsified outside it."""
+    nearest, furthest = np.clip(0, lower, upper), np.maximum(-lower, upper)
+    return ((furthest**2).sum(axis=0) <= 1).astype(np.int8) - ((nearest**2).sum(axis=0) > 1)
+
+
 def falsified(tube):
     runs = tube._runs
     signals = (values[:, 1] for values in (runs.states, runs.inputs, runs.disturbances))
@@ -59,6 +80,12 @@ def falsified(tube):
     return op.Report(
         "falsified", tube, counterexample=run, specification="stay", failure_time=tube.time[-1] / 2
     )
+
+
+def for_all_time(verdict, **attributes):
+    tube = spiral()
+    tube = replace(tube, provenance=tube.provenance | {"definition": {"horizon": np.inf}})
+    return op.Report(verdict, tube, **attributes)
 
 
 def unbounded():

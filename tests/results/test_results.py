@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import overtpoly as op
 from overtpoly._results.display import interval_text
 from overtpoly._results.statistics import Statistics
-from tests.results.examples import falsified, spiral, unbounded
+from tests.results.examples import falsified, for_all_time, spiral, unbounded
 
 
 def test_a_tube_is_a_sequence_of_boxes():
@@ -155,3 +155,19 @@ def test_a_continuous_tube_prints_its_extremes_between_the_samples():
     tube = spiral(between=True)
     assert "at any time" in str(tube)
     assert interval_text(tube.between_lower[0].min(), tube.between_upper[0].max()) in str(tube)
+
+
+def test_a_report_for_all_time_says_so():
+    proved = for_all_time("verified", invariant=op.Box([-1.5, -1], [1.5, 1]))
+    assert repr(proved) == "<Report: verified, Spiral, for all time>"
+    assert str(proved).startswith("verified: every run of Spiral keeps the property for all time\n")
+    assert "from step 8 on, every run stays in .invariant: a in [-1.5, 1.5], b in [-1, 1]" in str(proved)
+    assert "for 1,200 steps" in str(for_all_time("unknown", proved_steps=1200))
+    assert "for 0 steps" in str(for_all_time("unknown", proved_steps=0))
+    assert "all time" not in str(op.Report("verified", spiral()))
+
+
+def test_the_kind_of_failure_is_a_field_and_not_read_from_the_words():
+    report = replace(falsified(spiral()), reason="The run misses the goal.", failure_kind="always")
+    assert "fails at time 2" in str(report)
+    assert "nearest the goal at time 2" in str(replace(report, reason="", failure_kind="eventually"))

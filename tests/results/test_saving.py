@@ -8,7 +8,7 @@ import sympy as sp
 from matplotlib.figure import Figure
 
 import overtpoly as op
-from tests.results.examples import falsified, spiral, unbounded
+from tests.results.examples import falsified, for_all_time, spiral, unbounded
 
 
 def picture(result):
@@ -35,6 +35,9 @@ def rewritten(path, change):
         falsified(spiral(between=True)),
         falsified(spiral(steps=0)),
         replace(unbounded(), gap=np.inf),
+        for_all_time("verified", invariant=op.Box([-1.6, -np.inf], [1.6, 1.5])),
+        for_all_time("verified", invariant=op.Inequality(lambda x: x[0] ** 2 + x[1] ** 2 <= 2.5)),
+        for_all_time("unknown", proved_steps=1200),
     ],
     ids=repr,
 )
@@ -110,8 +113,10 @@ def with_relation(tree):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(format_version=2), "version 2.*Upgrade"),
+        (lambda header, arrays: header.update(format_version=3), "version 3.*Upgrade"),
         (lambda header, arrays: header.update(verdict="safe"), "damaged"),
+        (lambda header, arrays: header.update(failure_kind="sometimes"), "damaged"),
+        (lambda header, arrays: header.update(proved_steps=-1), "damaged"),
         (lambda header, arrays: arrays.pop("reach.lower"), "damaged"),
         (lambda header, arrays: arrays.update({"reach.lower": np.full((2, 9), np.nan)}), "damaged"),
         (lambda header, arrays: arrays.update({"reach.lower": np.array([{}])}), "damaged"),
@@ -127,7 +132,7 @@ def test_altered_files_are_refused(change, message, tmp_path):
 
 
 def test_a_version_1_file_can_be_read():
-    report = op.load(Path(__file__).parent / "version_1.npz")
+    report = op.load(Path(__file__).parent / "version_1" / "continuous.npz")
     tube, run = report.reach, report.counterexample
     assert report.verdict == "falsified"
     assert tube.state_labels == ("angle", "rate")
@@ -135,3 +140,31 @@ def test_a_version_1_file_can_be_read():
     assert all(state in box for state, box in zip(run.states.T, tube, strict=True))
     assert "continuous plant" in str(report)
     assert len(picture(report)) >= 6
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("continuous", "always"),
+        ("goal", "eventually"),
+        ("obstacle", "never"),
+        ("verified", None),
+        ("tube", None),
+    ],
+)
+def test_a_version_1_file_reads_as_it_did_and_is_saved_as_version_2(name, kind, tmp_path):
+    path = Path(__file__).parent / "version_1" / f"{name}.npz"
+    old = op.load(path)
+    assert f"{old}\n" == path.with_suffix(".txt").read_text(encoding="utf-8")
+    assert getattr(old, "failure_kind", None) == kind
+    old.save(tmp_path / "new.npz")
+    assert op.load(tmp_path / "new.npz").to_json() == old.to_json()
+    with np.load(path) as before, np.load(tmp_path / "new.npz") as after:
+        assert [json.loads(str(file["header"]))["format_version"] for file in (before, after)] == [1, 2]
+        for entry in set(before.files) - {"header"}:
+            np.testing.assert_array_equal(before[entry], after[entry])
+
+
+def test_an_infinite_horizon_survives_json(tmp_path):
+    for_all_time("verified").save(tmp_path / "report.npz")
+    assert op.load(tmp_path / "report.npz").reach.provenance["definition"]["horizon"] == np.inf

@@ -1,0 +1,35 @@
+"""What the library attaches to a result beside its public attributes. Other packages use only these."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from overtpoly._arrays import Array
+from overtpoly._regions.specifications import Specification
+from overtpoly._results.trajectory import Trajectory
+from overtpoly._results.tube import Tube
+
+
+def watched_bounds(tube: Tube) -> tuple[Array, Array] | None:
+    """Direct bounds ``(quantities, horizon + 1)`` on what the property watches, if the tube has any."""
+    return tube._watched
+
+
+def with_watched(tube: Tube, bounds: tuple[Array, Array] | None) -> Tube:
+    """The tube with those bounds, or with none."""
+    return replace(tube, _watched=bounds)
+
+
+def with_shapes(tube: Tube, shapes: Array | None) -> Tube:
+    """The tube with zonotopes ``(cells, horizon + 1, nstates, 1 + generators)`` to draw; NaN is no shape."""
+    return replace(tube, _shapes=shapes)
+
+
+def with_backdrop(tube: Tube, runs: Trajectory | None, specification: Specification | None) -> Tube:
+    """The tube with the simulated runs and the property that its plots show."""
+    return replace(tube, _runs=runs, _specification=specification)
+
+
+def with_path(trajectory: Trajectory, time: Array, states: Array) -> Trajectory:
+    """The runs of a continuous plant, with their states between the samples too."""
+    return replace(trajectory, _dense_time=time, _dense_states=states)
