@@ -2,36 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import sympy as sp
 
 from overtpoly._errors import InputError, InputTypeError, OvertPolyError
+from overtpoly._graph.guard import CHOICE_ADVICE, watched
 
 
 def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequence[sp.Symbol]) -> Any:
     """Call a user's formula on symbols, and explain what to write if it treats them as numbers."""
-    try:
-        return function(*(list(symbols) for symbols in arguments))
-    except OvertPolyError:
-        raise
-    except Exception as error:
-        text = str(error)
-        if "truth value" in text or "Relational" in text:
-            advice = "A Python `if`, min() or max() cannot compare symbols: write sympy.Min, Max or Abs"
-        elif "for ^" in text or "expecting bool" in text:
-            advice = "Write a power as x**2, not x^2"
-        elif ("operand type" in text and "'list'" in text) or "multiply sequence" in text:
-            advice = "It is given lists: for vector arithmetic, wrap them in sympy.Matrix or numpy.array"
-        elif isinstance(error, IndexError) or "to unpack" in text:
-            sizes = " and ".join(str(len(symbols)) for symbols in arguments)
-            advice = f"Check its indices: it is given {sizes} values"
-        elif isinstance(error, TypeError | AttributeError) and any(
-            word in text for word in ("float", "ufunc", "Symbol", "convert")
-        ):
-            advice = "It is given SymPy symbols: write sympy.sin, not math.sin or numpy.sin, and so on"
+    with watched(where, (symbol for symbols in arguments for symbol in symbols)) as watch:
+        try:
+            result = function(*(list(symbols) for symbols in arguments))
+            if isinstance(result, Iterator):  # the body of a generator runs only now
+                result = list(result)
+        except Exception as error:
+            if watch.objection and watch.objection is not error:
+                raise watch.objection from None
+            if isinstance(error, OvertPolyError):
+                raise
+            kind = InputTypeError if isinstance(error, TypeError) else InputError
+            advice = _advice(error, [len(symbols) for symbols in arguments])
+            raise kind(f"{where} failed with {type(error).__name__}: {error}. {advice}.") from error
+    if watch.objection:
+        raise watch.objection
+    return result
+
+
+def structure(expressions: Iterable[sp.Basic]) -> Hashable:
+    """A value that is equal for two lists of expressions exactly when they have the same form.
+
+    SymPy's ``==`` would compare a shared subexpression once for each path to it, and recurse as it did.
+    """
+    roots = list(expressions)
+    forms: dict[Any, int] = {}
+    places: dict[int, int] = {}
+    contents: dict[int, tuple[Any, ...]] = {}  # also keeps each part alive, and so its id its own
+    pending = roots[::-1]
+    while pending:
+        node = pending[-1]
+        if id(node) in places:
+            pending.pop()
+        elif id(node) not in contents:
+            contents[id(node)] = node._hashable_content()
+            pending += [part for part in contents[id(node)] if isinstance(part, sp.Basic)]
         else:
-            advice = "It is called once, with sequences of SymPy symbols"
-        kind = InputTypeError if isinstance(error, TypeError) else InputError
-        raise kind(f"{where} failed with {type(error).__name__}: {text}. {advice}.") from error
+            form = [places[id(p)] if isinstance(p, sp.Basic) else (p,) for p in contents[id(node)]]
+            places[id(node)] = forms.setdefault((type(node), *form), len(forms))
+    return tuple(forms), tuple(places[id(root)] for root in roots)
+
+
+def _advice(error: Exception, sizes: list[int]) -> str:
+    text = str(error)
+    if "truth value" in text or "Relational" in text:
+        return "Python cannot compare symbols: write sympy.Piecewise, or sympy.Min, Max or Abs"
+    if "for ^" in text or "expecting bool" in text:
+        return "Write a power as x**2, not x^2"
+    if ("operand type" in text and "'list'" in text) or "multiply sequence" in text:
+        return "It is given lists: for vector arithmetic, wrap them in sympy.Matrix or numpy.array"
+    if isinstance(error, KeyError) and error.args and isinstance(error.args[0], sp.Basic | tuple):
+        return f"A symbol is no key of a table. {CHOICE_ADVICE}"
+    if any(words in text for words in ("indices", "as an integer", "to int")):
+        return f"A symbol is no index; sympy.floor rounds one. {CHOICE_ADVICE}"
+    if isinstance(error, IndexError) or "to unpack" in text:
+        return f"Check its indices: it is given {' and '.join(map(str, sizes))} values"
+    if isinstance(error, TypeError | AttributeError) and any(
+        word in text for word in ("float", "ufunc", "Symbol", "convert")
+    ):
+        return "It is given SymPy symbols: write sympy.sin, not math.sin or numpy.sin, and so on"
+    return "It is called with sequences of SymPy symbols"

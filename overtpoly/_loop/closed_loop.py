@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
+import sympy as sp
 
 from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputTypeError
+from overtpoly._graph.expressions import compile_expressions
 from overtpoly._graph.graph import Affine, Graph
 from overtpoly._graph.sharpness import sharpened, whole_entries, zero_entries
-from overtpoly._regions.box import Box
+from overtpoly._regions.box import Box, exact_sides, floats_within
 from overtpoly._regions.monitor import Monitor
 
-_SHORT_FRACTION = 2.0**20
+SHORT_FRACTION = 2.0**20
 """A period that is a multiple of one over this is no rounding of another number, and ``1 + dt`` is exact."""
 
 
@@ -71,6 +74,9 @@ class CompiledLoop(ClosedLoop):
     monitor: Monitor
     symbols: tuple[Any, ...]  # SymPy symbols of (x, u)
     expressions: tuple[Any, ...]  # plant in SymPy, for work that is done once before the step loop
+    endless: bool = (
+        False  # whether runs go on for ever; ``horizon`` is then the last step that a clause names
+    )
     enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
 
     def __post_init__(self) -> None:
@@ -109,6 +115,40 @@ class CompiledLoop(ClosedLoop):
         return np.concatenate([whole, whole_entries(self.controller, whole)[self.controller.outputs]])
 
     @cached_property
+    def starts(self) -> Box:
+        """Where a simulated run may start: the floats in the initial set, whose own corners round outward.
+
+        A side that holds no float, such as a third alone, has the nearest one. See :meth:`around`.
+        """
+        return floats_within(self.initial_set)[0]
+
+    @cached_property
+    def pushes(self) -> Box:
+        """The same for the disturbance. See :attr:`replayed`."""
+        return floats_within(self.disturbance)[0]
+
+    def around(self, start: Array) -> tuple[Array, Array]:
+        """Bounds that hold a true initial state, for each of ``start``, ``(n, runs)``, within ``starts``."""
+        box, empty = self.initial_set, floats_within(self.initial_set)[1][:, None]
+        return np.where(empty, box.lower[:, None], start), np.where(empty, box.upper[:, None], start)
+
+    @cached_property
+    def replayed(self) -> CompiledLoop:
+        """The loop whose runs under disturbances within ``pushes`` are true runs of this one.
+
+        Where the disturbance's side holds no float, what the nearest float lacks is added to the plant.
+        """
+        nearest, empty = floats_within(self.disturbance)
+        if not empty.any():
+            return self
+        rates = list(self.expressions)
+        for row in np.flatnonzero(empty):
+            lack = Fraction(exact_sides(self.disturbance)[0][row]) - Fraction(nearest.lower[row])
+            rates[row] = sp.Add(rates[row], sp.Rational(lack), evaluate=False)
+        plant = compile_expressions(rates, self.symbols, "the plant")
+        return replace(self, plant=plant, expressions=tuple(rates), disturbance=nearest)
+
+    @cached_property
     def _packed(self) -> bytes:
         return pickle.dumps([getattr(self, f.name) for f in fields(self) if f.name != "enclose"])
 
@@ -135,7 +175,7 @@ class CompiledLoop(ClosedLoop):
         ratios = None
         if self.jumps:
             ratios = np.c_[weight, np.zeros(n), np.ones(n)]
-            if (self.dt * _SHORT_FRACTION) % 1 or self.dt > _SHORT_FRACTION:
+            if (self.dt * SHORT_FRACTION) % 1 or self.dt > SHORT_FRACTION:
                 ratios[:, -2:] = np.nan
             still = np.flatnonzero(zero_entries(plant)[plant.outputs])
             ratios[still, position[n:][still]], ratios[still, -2:] = 0.0, (0.0, 1.0)

@@ -161,7 +161,7 @@ def density_for(loop: CompiledLoop, wanted: int = _DENSITY) -> int:
 
 
 def _drawn(loop: CompiledLoop, count: int) -> Runs:
-    random, box, noise = np.random.default_rng(0), loop.initial_set, loop.disturbance
+    random, box, noise = np.random.default_rng(0), loop.starts, loop.pushes
     n, wide = loop.nstates, box.upper > box.lower
     if 2 ** int(wide.sum()) <= _MOST_CORNERS:
         corners = np.array(list(product(*([False, True] if side else [False] for side in wide))))

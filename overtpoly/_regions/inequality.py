@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from sympy.logic.boolalg import Boolean, BooleanAtom
 from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._graph.expressions import real_symbols, shortened, translate
-from overtpoly._graph.tracing import call_symbolically
+from overtpoly._graph.tracing import call_symbolically, structure
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
 from overtpoly._regions.region import Region
 
@@ -46,14 +46,13 @@ class Inequality(Region):
         return f"Inequality({getattr(self._condition, '__name__', '...')})"
 
     def _relation(self, labels: Sequence[str]) -> Any:
+        if isinstance(self._condition, Formula):
+            return self._condition(real_symbols(labels))
         try:
             result = call_symbolically(self._condition, _WHERE, real_symbols(labels))
         except InputTypeError as error:
-            if any(sign in str(error.__cause__) for sign in ("truth value", "for &", "for |", "Boolean")):
-                raise InputTypeError(
-                    f"{_WHERE} cannot use `and`, `or`, `not`, `if`, min(), max(), a chained comparison or & "
-                    f"without brackets. {_JOINING}; write sympy.Min and sympy.Max."
-                ) from error.__cause__
+            if any(sign in str(error.__cause__) for sign in ("for &", "for |", "Boolean")):
+                raise InputTypeError(f"{_WHERE} uses & or | on numbers. {_JOINING}.") from error.__cause__
             raise
         parts = list(result) if isinstance(result, list | tuple) else [result]
         for part in parts:
@@ -70,10 +69,14 @@ class Inequality(Region):
             )
         return relation
 
-    def _resolved(self, labels: Sequence[str]) -> Region:
+    def _resolved(self, labels: Sequence[str], live: bool) -> Region:
         if isinstance(self._condition, Formula):
             return self
-        return Inequality(Formula(tuple(labels), self._relation(labels)))
+        formula = Formula(tuple(labels), self._relation(labels))
+        return Inequality(_Live(self._condition, formula) if live else formula)
+
+    def _key(self) -> Hashable:
+        return structure([self._condition.relation]) if isinstance(self._condition, Formula) else object()
 
     def _contains(self, points: Array) -> Mask:
         return self._margins(points) >= 0
@@ -103,7 +106,32 @@ class Formula:
     relation: Any
 
     def __call__(self, x: Sequence[sp.Symbol]) -> Any:
-        return self.relation.xreplace(dict(zip(real_symbols(self.labels), x, strict=True)))
+        if len(x) != len(self.labels):
+            raise InputError(f"The Inequality is about {len(self.labels)} states, not {len(x)}.")
+        own = real_symbols(self.labels)
+        return self.relation if own == list(x) else self.relation.xreplace(dict(zip(own, x, strict=True)))
+
+
+@dataclass(frozen=True)
+class _Live:
+    """The user's function, which turns into its formula on being pickled."""
+
+    function: Callable[..., Any]
+    formula: Formula
+
+    def __call__(self, x: Sequence[Any]) -> Any:
+        return self.function(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self.formula.labels, self.formula.relation)
+
+    def __deepcopy__(self, memo: Any) -> _Live:
+        return self
+
+
+def function_of(region: Inequality) -> Callable[..., Any]:
+    """The function that the region was made from."""
+    return region._condition
 
 
 def _convert(relation: Any, quantities: Quantities) -> Condition:

@@ -57,8 +57,8 @@ class Region(ABC):
     def _text(self, labels: Sequence[str]) -> str:
         """The region as a formula in the names of the states."""
 
-    def _resolved(self, labels: Sequence[str]) -> Region:
-        """The same region for these states, holding none of the user's code."""
+    def _resolved(self, labels: Sequence[str], live: bool) -> Region:
+        """The same region for these states, holding none of the user's code, or fit to drop it."""
         return self
 
     def _key(self) -> Hashable:
@@ -98,8 +98,8 @@ class Combination(Region):
     def __repr__(self) -> str:
         return f"({f' {self.sign} '.join(map(repr, self.parts))})"
 
-    def _resolved(self, labels: Sequence[str]) -> Region:
-        return type(self)([part._resolved(labels) for part in self.parts])
+    def _resolved(self, labels: Sequence[str], live: bool) -> Region:
+        return type(self)([part._resolved(labels, live) for part in self.parts])
 
     def _key(self) -> Hashable:
         return self.sign, *(part._key() for part in self.parts)

@@ -129,11 +129,14 @@ def last_step_named(specification: Specification) -> int:
     return max((step or 0 for part in specification._parts for step in part.steps or ()), default=0)
 
 
-def resolved(specification: Specification, labels: Sequence[str]) -> Specification:
-    """The same property for these states, holding none of the user's code."""
+def resolved(specification: Specification, labels: Sequence[str], *, live: bool = False) -> Specification:
+    """The same property for these states, holding none of the user's code.
+
+    With ``live`` it still calls that code, as its copies do, and drops it only on being pickled.
+    """
     parts = [copy(part) for part in specification._parts]
     for part in parts:
-        part._region, part._parts = part.region._resolved(labels), (part,)
+        part._region, part._parts = part.region._resolved(labels, live), (part,)
     return Specification(parts)
 
 

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from overtpoly._arrays import Array
-from overtpoly._checks import real_array
-from overtpoly._errors import InputTypeError, MissingExtraError, UnsupportedError
+from overtpoly._checks import real_array, real_number
+from overtpoly._errors import InputError, InputTypeError, MissingExtraError, UnsupportedError
 from overtpoly._loop.closed_loop import CompiledLoop
 
 
-def statespace_attributes(plant: Any) -> dict[str, Any]:
+def statespace_attributes(plant: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes and formulas, all fit to pickle, of a system whose plant is a ``control.StateSpace``.
 
     The controller sees the plant's output ``C x``. A continuous plant leaves the control period ``dt`` open.
+    ``given`` are the attributes that the user sets besides.
     """
     if not isinstance(plant, _python_control().StateSpace):
         raise InputTypeError(
@@ -35,9 +37,30 @@ def statespace_attributes(plant: Any) -> dict[str, Any]:
         "inputs": tuple(plant.input_labels),
         "observation": partial(_product, C),
     }
+    if plant.dt is None and "integration" not in given:
+        raise InputError(
+            "The plant's dt is None, so A may be a derivative or an update. Make it with dt=0 if it is "
+            "continuous, or with its period if it is discrete."
+        )
     if plant.isdtime(strict=True):  # dt is True when the period is not given, and then a step counts as 1
+        if plant.dt is not True and not math.isclose(real_number(given.get("dt", plant.dt), "dt"), plant.dt):
+            raise InputError(
+                f"The plant is discrete with a period of {plant.dt}, and dt={given['dt']} would only relabel "
+                "its steps. Leave dt out, or sample the plant at that period."
+            )
         return {**attributes, "update": advance, "dt": float(plant.dt)}
     return {**attributes, "derivative": advance, "integration": "continuous"}
+
+
+def linear_class(base: type, attributes: dict[str, Any]) -> type:
+    """A subclass with these attributes. Pickle cannot import it, so it is told how to make it again."""
+    members = {name: staticmethod(value) if callable(value) else value for name, value in attributes.items()}
+    members["__reduce__"] = lambda self: (_blank_linear_system, (base, attributes), self.__getstate__())
+    return type("LinearSystem", (base,), members)
+
+
+def _blank_linear_system(base: type, attributes: dict[str, Any]) -> Any:
+    return object.__new__(linear_class(base, attributes))
 
 
 def closed_loop_iosystem(loop: CompiledLoop, advance: Callable[[Array, Array], Array], name: str) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from overtpoly._arrays import Array
 from overtpoly._checks import real_array
 from overtpoly._controller.controller import Controller
-from overtpoly._errors import DomainError, InputError, InputTypeError
+from overtpoly._errors import DomainError, InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
 from overtpoly._loop import simulation
 from overtpoly._loop.closed_loop import CompiledLoop
@@ -33,6 +33,15 @@ from overtpoly._results.tube import Tube
 from overtpoly._search.budget import Budget
 from overtpoly._system import interop
 from overtpoly._system.compile import Compilation, compile_system
+from overtpoly._system.declaration import checked_steps, declaration_of, labels_of
+from overtpoly._system.opinion import check_on_numbers
+from overtpoly._system.runs import (
+    checked_pushes,
+    checked_samples,
+    require_contained,
+    require_finite,
+    sampling_deadline,
+)
 from overtpoly._verification.trajectories import as_trajectory
 from overtpoly._verification.verify import DEFAULT_WORK, verify
 from overtpoly._version import __version__
@@ -40,16 +49,14 @@ from overtpoly._version import __version__
 _DECLARED = ("states", "inputs", "dt", "horizon", "initial_set")
 _OPERATIONS = ("simulate", "reach", "verify", "from_statespace", "to_iosystem")
 _PLOTTED_RUNS = 24
-_BRIEF_SECONDS = 2.0
-_RUN_ERROR = 1e-6  # of a state's size: far more than a simulation is off by
 
 
 class NeuralFeedbackSystem:
     """A plant in closed loop with a neural network. Subclass it, set the attributes, and write the plant.
 
     The next state is ``x + dt * (derivative(x, u) + w)``, with ``u = controller(observation(x))`` and ``w``
-    anywhere in the disturbance's box. The formulas are called once, on SymPy symbols, and everything is
-    checked at construction.
+    anywhere in the disturbance's box. The formulas are traced on SymPy symbols, at construction and again at
+    each operation, so a result is about the system as it stands then.
 
     Parameters
     ----------
@@ -65,8 +72,8 @@ class NeuralFeedbackSystem:
     """The names of the controller's outputs, or their number."""
     dt: float
     """The control period. A map may leave it out."""
-    horizon: int
-    """The number of steps."""
+    horizon: int | float
+    """The number of steps, or ``math.inf`` for all time."""
     initial_set: Box
     """Where runs start."""
     disturbance: Box | None = None
@@ -93,14 +100,15 @@ class NeuralFeedbackSystem:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_compilation"}
         if isinstance(state.get("specification"), Specification):  # an Inequality's lambda cannot be pickled
-            state["specification"] = resolved(state["specification"], self.loop.state_labels)
+            state["specification"] = resolved(state["specification"], self.state_labels, live=True)
         return state
 
     def __repr__(self) -> str:
         loop = self.loop
+        steps = "endless steps" if loop.endless else counted(loop.horizon, "step")
         return (
             f"<{type(self).__name__}: {counted(loop.nstates, 'state')}, {counted(loop.ninputs, 'input')}, "
-            f"{counted(loop.horizon, 'step')} of {loop.dt:g}, {loop.integration}>"
+            f"{steps} of {loop.dt:g}, {loop.integration}>"
         )
 
     def derivative(self, x: Any, u: Any) -> Any:
@@ -130,24 +138,26 @@ class NeuralFeedbackSystem:
     @property
     def nstates(self) -> int:
         """The number of states."""
-        return self.loop.nstates
+        return len(self.state_labels)
 
     @property
     def ninputs(self) -> int:
         """The number of control inputs."""
-        return self.loop.ninputs
+        return len(self.input_labels)
 
     @property
     def state_labels(self) -> list[str]:
         """The names of the states."""
-        return list(self.loop.state_labels)
+        return list(labels_of(self, "states"))
 
     @property
     def input_labels(self) -> list[str]:
         """The names of the control inputs."""
-        return list(self.loop.input_labels)
+        return list(labels_of(self, "inputs"))
 
-    def simulate(self, initial_state: ArrayLike, disturbances: ArrayLike | None = None) -> Trajectory:
+    def simulate(
+        self, initial_state: ArrayLike, disturbances: ArrayLike | None = None, *, steps: int | None = None
+    ) -> Trajectory:
         """Run the loop over the horizon. A continuous plant is integrated to about 1e-10.
 
         Parameters
@@ -157,17 +167,25 @@ class NeuralFeedbackSystem:
         disturbances
             The value held over each step: ``(nstates, horizon)``, or ``(nstates, runs, horizon)``. By
             default, the centre of the disturbance's box.
+        steps
+            How many steps to take, in place of the horizon. Required if that is infinite.
         """
         loop, start = self.loop, real_array(initial_state, "initial_state")
         n = loop.nstates
+        if steps is not None:
+            loop = replace(loop, horizon=checked_steps(steps, "steps", n), endless=False)
+        elif loop.endless:
+            raise InputError("The horizon is infinite, so say how long to run: simulate(x0, steps=100).")
         if n > 1 and start.shape == (n, 1):  # a column, as from a SymPy matrix
             start = start[:, 0]
         if start.ndim not in (1, 2) or start.shape[-1] != n:
             raise InputError(f"initial_state has shape {start.shape}; it must be ({n},) or (runs, {n}).")
         starts = np.atleast_2d(start).T
-        runs = simulation.simulate(loop, starts, _pushes(loop, disturbances, starts.shape[1]), density=8)
+        runs = simulation.simulate(
+            loop, starts, checked_pushes(loop, disturbances, starts.shape[1]), density=8
+        )
         trajectory = as_trajectory(loop, runs, single=start.ndim == 1)
-        _require_finite(loop, runs, trajectory)
+        require_finite(loop, runs, trajectory)
         return trajectory
 
     def reach(
@@ -191,15 +209,21 @@ class NeuralFeedbackSystem:
         Ctrl-C returns the sound part finished so far. If a function may leave its domain, or real runs
         overflow, the error raised has the steps proved before that, where there are any, as ``partial``.
         """
-        started, loop = time.perf_counter(), self.loop
+        started, compilation = time.perf_counter(), self._compiled()
+        loop = compilation.loop
+        if loop.endless:
+            raise UnsupportedError(
+                "reach() bounds each step, so it needs a finite horizon. Set one, such as horizon=100, or "
+                "call verify(), whose report has bounds for all time."
+            )
         strategy = Adaptive() if strategy is None else strategy
         check_strategy(strategy, loop)
         with Job(executor, progress) as job:
-            samples = simulation.samples_of(loop, _sampling_deadline(strategy), job)
+            samples = checked_samples(self, compilation, sampling_deadline(strategy), job)
             if fault := simulation.find_fault(loop, samples, loop.horizon):
                 raise DomainError.of(fault)
-            tube = self._signed(run_strategy(strategy, loop, job), repr(strategy), samples, started)
-        _require_finite(loop, samples, tube)
+            tube = _signed(compilation, run_strategy(strategy, loop, job), repr(strategy), samples, started)
+        require_finite(loop, samples, tube)
         return tube
 
     def verify(
@@ -222,7 +246,8 @@ class NeuralFeedbackSystem:
         executor, progress
             As for :meth:`reach`.
         """
-        started, loop = time.perf_counter(), self.loop
+        started, compilation = time.perf_counter(), self._compiled()
+        loop = compilation.loop
         if self.specification is None:
             raise InputError(
                 f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), "
@@ -234,16 +259,27 @@ class NeuralFeedbackSystem:
         given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
         settings = f"verify({', '.join(f'{name}={value}' for name, value in given.items() if value)})"
         if strategy is not None:
+            if loop.endless:
+                raise UnsupportedError(
+                    "A strategy bounds a finite number of steps, and the horizon is infinite. Call verify() "
+                    "with no strategy, or set a finite horizon."
+                )
             check_strategy(strategy, loop)
             if max_cells is not None or time_limit is not None:
                 raise InputError("Give max_cells and time_limit to the strategy, or leave the strategy out.")
             settings = repr(strategy)
         with Job(executor, progress) as job:
-            samples = simulation.samples_of(loop, budget.deadline or _sampling_deadline(strategy), job)
+            samples = checked_samples(self, compilation, budget.deadline or sampling_deadline(strategy), job)
+            if loop.endless:
+                raise UnsupportedError("verify() needs a finite horizon. Set one, such as horizon=100.")
             report = verify(loop, strategy, budget, job, samples)
+        if (run := report.counterexample) is not None:
+            check_on_numbers(
+                self, compilation, np.asarray(run.states)[:, None], np.asarray(run.inputs)[:, None]
+            )
         if report and strategy is not None and not strategy.reach.__module__.startswith("overtpoly."):
-            _require_contained(samples, report.reach, loop, type(strategy).__name__)
-        return replace(report, reach=self._signed(report.reach, settings, samples, started))
+            require_contained(samples, report.reach, loop, type(strategy).__name__)
+        return replace(report, reach=_signed(compilation, report.reach, settings, samples, started))
 
     @classmethod
     def from_statespace(cls, plant: Any, controller: Controller, **attributes: Any) -> NeuralFeedbackSystem:
@@ -251,7 +287,9 @@ class NeuralFeedbackSystem:
 
         ``attributes`` give the rest: the ``horizon``, the ``initial_set``, and ``dt`` for a continuous plant.
         """
-        return _linear_class(cls, interop.statespace_attributes(plant))(controller, **attributes)
+        return interop.linear_class(cls, interop.statespace_attributes(plant, attributes))(
+            controller, **attributes
+        )
 
     def to_iosystem(self) -> Any:
         """The closed loop, sampled every ``dt``, as a python-control ``NonlinearIOSystem``."""
@@ -277,101 +315,34 @@ class NeuralFeedbackSystem:
             hint = f"Did you mean '{guess[0]}'?" if guess else "Declare it in the class first."
             raise InputTypeError(f"{cls.__name__} has no attribute '{name}' to set. {hint}")
 
-    def _equation(self) -> Literal["derivative", "update"]:
-        """Which of the two the nearest class wrote."""
-        classes = [base for base in type(self).__mro__ if base is not NeuralFeedbackSystem]
-        for namespace in map(vars, (self, *classes)):
-            if "derivative" in namespace and "update" in namespace:
-                raise InputError(f"{type(self).__name__} writes both derivative() and update(); keep one.")
-            if "derivative" in namespace or "update" in namespace:
-                return "update" if "update" in namespace else "derivative"
-        return "derivative"
-
     def _compiled(self) -> Compilation:
-        # A proof must be about the system as it stands, so any change to an attribute compiles it again.
-        if self._compilation is None or not self._compilation.snapshot.matches(self):
-            # Written through vars(), for a subclass that is a frozen dataclass or never calls __init__.
-            if getattr(self, "controller", None) is None:
-                vars(self)["controller"] = self.default_controller()
-            compilation = vars(self)["_compilation"] = compile_system(self, self._equation())
-            return compilation
-        return self._compilation
-
-    def _signed(self, tube: Tube, settings: str, samples: simulation.Runs, started: float) -> Tube:
-        """The tube, with a record of what it is about and what a plot of it needs."""
-        compilation = self._compiled()
-        loop = compilation.loop
-        provenance = {
-            "system": type(self).__name__,
-            "definition": deepcopy(compilation.definition),
-            "controller": self.controller.fingerprint,
-            "strategy": settings,
-            "integration": loop.integration,
-            "version": __version__,
-        }
-        shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
-        return replace(
-            tube,
-            state_labels=loop.state_labels,
-            statistics=replace(tube.statistics, seconds=time.perf_counter() - started),
-            provenance=provenance,
-            _runs=as_trajectory(loop, samples.select(shown)),
-            _specification=self.specification if loop.monitor.clauses else None,
-        )
+        """The system as it stands. Nothing can know all that a method reads, so each is traced again."""
+        declared, compilation = declaration_of(self, NeuralFeedbackSystem), self._compilation
+        if compilation is None or compilation.declaration.key != declared.key:
+            # Written through vars(), for a subclass that is a frozen dataclass.
+            compilation = vars(self)["_compilation"] = compile_system(declared)
+        return compilation
 
 
-def _linear_class(base: type, attributes: dict[str, Any]) -> type:
-    """A subclass with these attributes. Pickle cannot import it, so it is told how to make it again."""
-    members = {name: staticmethod(value) if callable(value) else value for name, value in attributes.items()}
-    members["__reduce__"] = lambda self: (_blank_linear_system, (base, attributes), self.__getstate__())
-    return type("LinearSystem", (base,), members)
-
-
-def _blank_linear_system(base: type, attributes: dict[str, Any]) -> Any:
-    return object.__new__(_linear_class(base, attributes))
-
-
-def _sampling_deadline(strategy: Reachability | None) -> float | None:
-    """A strategy starts its own clock, so what comes before it must be brief."""
-    limit = getattr(strategy, "time_limit", None)
-    return time.time() + min(limit, _BRIEF_SECONDS) if isinstance(limit, float) else None
-
-
-def _pushes(loop: CompiledLoop, disturbances: ArrayLike | None, runs: int) -> Array:
-    n, horizon = loop.nstates, loop.horizon
-    if disturbances is None:
-        values = (0.5 * loop.disturbance.lower + 0.5 * loop.disturbance.upper)[:, None]
-    else:
-        values = real_array(disturbances, "disturbances")
-        if values.shape not in ((n, horizon), (n, runs, horizon)):
-            raise InputError(
-                f"disturbances has shape {values.shape}; "
-                f"it must be ({n}, {horizon}) or ({n}, {runs}, {horizon})."
-            )
-    return np.broadcast_to(values[:, None] if values.ndim == 2 else values, (n, runs, horizon))
-
-
-def _require_contained(runs: simulation.Runs, tube: Tube, loop: CompiledLoop, strategy: str) -> None:
-    """Refuse a proof from a user's tube that plainly misses a run. This finds slips, and proves nothing."""
-    states = np.where(np.isfinite(runs.states), runs.states, np.nan)
-    room = _RUN_ERROR * np.fmax.reduce(np.abs(states), axis=(1, 2), keepdims=True, initial=1.0)
-    outside = (states + room < tube.lower[:, None]) | (states - room > tube.upper[:, None])
-    for step, run, row in np.argwhere(outside.T)[:1]:
-        raise InputError(
-            f"{strategy}.reach bounds {loop.state_labels[row]} by [{tube.lower[row, step]:.7g}, "
-            f"{tube.upper[row, step]:.7g}] at step {step}, but the run from {states[:, run, 0].tolist()} is "
-            f"at {states[row, run, step]:.7g}. A tube must contain every run; widen its bounds."
-        )
-
-
-def _require_finite(loop: CompiledLoop, runs: simulation.Runs, partial: Any) -> None:
-    for run, step in np.argwhere(np.isnan(runs.reached().states[0]))[:1]:
-        if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1)), loop.horizon):
-            raise DomainError.of(fault, partial)
-        error = DomainError(
-            f"The run from {runs.states[:, run, 0].tolist()} has no finite state at step {step}: it "
-            "overflows, escapes, leaves the plant's domain or moves too fast to integrate. Check the plant "
-            "and the controller's scale, or shorten the horizon."
-        )
-        error.partial = partial
-        raise error
+def _signed(
+    compilation: Compilation, tube: Tube, settings: str, samples: simulation.Runs, started: float
+) -> Tube:
+    """The tube, with a record of what it is about and what a plot of it needs."""
+    declared, loop = compilation.declaration, compilation.loop
+    provenance = {
+        "system": declared.name,
+        "definition": deepcopy(compilation.definition),
+        "controller": declared.controller.fingerprint,
+        "strategy": settings,
+        "integration": loop.integration,
+        "version": __version__,
+    }
+    shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
+    return replace(
+        tube,
+        state_labels=loop.state_labels,
+        statistics=replace(tube.statistics, seconds=time.perf_counter() - started),
+        provenance=provenance,
+        _runs=as_trajectory(loop, samples.select(shown)),
+        _specification=declared.specification,
+    )

@@ -54,10 +54,7 @@ class Falsifier:
 
     def attempt(self, start: Array, disturbances: Array) -> None:
         """Try starts ``(n, runs)`` with disturbances ``(n, runs, horizon)``, moved into their boxes."""
-        box, noise = self._loop.initial_set, self._loop.disturbance
-        start = np.clip(start, box.lower[:, None], box.upper[:, None])
-        disturbances = np.clip(disturbances, noise.lower[:, None, None], noise.upper[:, None, None])
-        self.consider(simulate(self._loop, start, disturbances, _DENSITY))
+        self.consider(simulate(self._loop, *_allowed(self._loop, start, disturbances), _DENSITY))
 
     def consider(self, runs: Runs) -> None:
         self.offer(margins(self._loop, runs).margin, runs.states[:, :, 0], runs.disturbances)
@@ -116,8 +113,18 @@ class Falsifier:
             self.attempt(*gradient.corners(box.lower[:, None], box.upper[:, None], loop.disturbance))
 
 
+def _allowed(loop: CompiledLoop, start: Array, disturbances: Array) -> tuple[Array, Array]:
+    """The nearest starts and disturbances that lie in their boxes as the user wrote them, unrounded."""
+    box, noise = loop.starts, loop.pushes
+    return (
+        np.clip(start, box.lower[:, None], box.upper[:, None]),
+        np.clip(disturbances, noise.lower[:, None, None], noise.upper[:, None, None]),
+    )
+
+
 def _replay(loop: CompiledLoop, start: Array, disturbances: Array) -> Counterexample | None:
     """Simulate one run again, and show that it fails by more than rounding."""
+    loop, (start, disturbances) = loop.replayed, _allowed(loop, start, disturbances)
     run = simulate(loop, start, disturbances, 4 * _DENSITY)
     near = margins(loop, run)
     margin, position = float(near.margin[0]), float(near.position[0])
@@ -136,7 +143,7 @@ def _enclosure_fails(loop: CompiledLoop, clause: Clause, start: Array, disturban
     """Whether bounds on the real-number run prove that it breaks the clause."""
     for level in (0, 3) if loop.integration == "continuous" else (1,):
         claim = Claim(clause, loop.horizon, 1, broken=True)
-        record = sweep(loop, start, start, level=level, disturbances=disturbances, observer=claim)
+        record = sweep(loop, *loop.around(start), level=level, disturbances=disturbances, observer=claim)
         with np.errstate(all="ignore"):
             if claim.overall(record.lower, record.upper)[0] >= 0:
                 return True
@@ -145,7 +152,7 @@ def _enclosure_fails(loop: CompiledLoop, clause: Clause, start: Array, disturban
 
 def _intervals_fail(loop: CompiledLoop, clause: Clause, start: Array, disturbances: Array) -> bool:
     """The same by interval arithmetic, which keeps a chaotic run within the range of its map."""
-    boxes = [(start, start)]
+    boxes = [loop.around(start)]
     with np.errstate(all="ignore"):
         for step in range(loop.horizon):
             lower, upper = boxes[-1]

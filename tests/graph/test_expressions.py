@@ -277,13 +277,13 @@ def test_what_cannot_be_analysed_is_refused_with_the_reason(name):
         (lambda s: math.sin(s[0]), "write sympy.sin"),
         (lambda s: np.sin(s[0]), "write sympy.sin"),
         (lambda s: np.tanh(s), "write sympy.sin"),
-        (lambda s: 1 if s[0] > 0 else 0, "write sympy.Min"),
-        (lambda s: max(s[0], 0), "write sympy.Min"),
-        (lambda s: np.clip(s[0], -1, 1), "write sympy.Min"),
+        (lambda s: 1 if s[0] > 0 else 0, "sympy.Min, Max"),
+        (lambda s: max(s[0], 0), "sympy.Min, Max"),
+        (lambda s: np.clip(s[0], -1, 1), "sympy.Min, Max"),
         (lambda s: s[2], "given 2 values"),
-        (lambda s: {}["gain"], "KeyError.*called once"),
+        (lambda s: {}["gain"], "KeyError.*SymPy symbols"),
     ],
 )
 def test_a_formula_that_wants_numbers_is_told_what_to_write(formula, advice):
-    with pytest.raises((InputError, InputTypeError), match=f"Cart.derivative failed .*{advice}"):
+    with pytest.raises((InputError, InputTypeError), match=f"Cart.derivative .*{advice}"):
         call_symbolically(formula, "Cart.derivative", [x, y])

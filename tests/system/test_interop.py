@@ -46,9 +46,15 @@ def test_a_state_space_system_can_be_sent_to_another_process(dt):
 def test_the_closed_loop_runs_in_python_control(disturbance):
     system = op.systems.Pendulum(disturbance=disturbance)
     loop = system.to_iosystem()
-    assert (loop.dt, loop.output_labels, loop.ninputs) == (0.05, ["angle", "rate"], 2 if disturbance else 0)
-    pushes = np.outer([0, bool(disturbance)], np.sin(np.arange(21.0)))
-    response = control.input_output_response(loop, system.loop.time, pushes if disturbance else 0, [1.1, 0.1])
+    assert (loop.dt, loop.output_labels, loop.ninputs) == (
+        0.05,
+        ["angle", "rate"],
+        0 if disturbance is None else 2,
+    )
+    pushes = np.outer([0, disturbance is not None], np.sin(np.arange(21.0)))
+    response = control.input_output_response(
+        loop, system.loop.time, 0 if disturbance is None else pushes, [1.1, 0.1]
+    )
     np.testing.assert_allclose(response.outputs, system.simulate([1.1, 0.1], pushes[:, :-1]).states)
 
 
@@ -58,11 +64,17 @@ def test_the_closed_loop_runs_in_python_control(disturbance):
         (control.ss(A, B, C, 1), "D is not zero"),
         (control.tf(1, [1, 1]), "control.ss"),
         (control.ss(A, B, C, 0), "dt"),
+        (control.ss(A, B, C, 0, dt=None), "dt is None"),
     ],
 )
 def test_unsuitable_plants_are_refused(plant, message):
     with pytest.raises(op.OvertPolyError, match=message):
         op.NeuralFeedbackSystem.from_statespace(plant, CONTROLLER, **SETTINGS)
+
+
+def test_a_discrete_plant_is_not_given_another_period():
+    with pytest.raises(op.OvertPolyError, match="only relabel"):
+        op.NeuralFeedbackSystem.from_statespace(control.ss(A, B, C, 0, 0.2), CONTROLLER, dt=0.1, **SETTINGS)
 
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):

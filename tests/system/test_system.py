@@ -73,12 +73,10 @@ def test_sizes_and_labels():
 
 
 def test_the_plant_is_compiled_once_and_again_after_a_change():
-    calls = []
-    loop = system(
-        lambda x, u: calls.append(x) or [-x[0]], [0], [1], specification=op.Always(op.Box([-1], [2]))
-    )
+    loop = system(lambda x, u: [-x[0]], [0], [1], specification=op.Always(op.Box([-1], [2])))
+    compiled = loop.loop
     loop.verify(), loop.reach(op.Concrete()), loop.simulate([1])
-    assert len(calls) == 1
+    assert loop.loop is compiled
     loop.initial_set = op.Box([0], [3])
     assert loop.verify().verdict == "falsified"
 
