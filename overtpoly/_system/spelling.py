@@ -24,7 +24,8 @@ _OTHER_WORDS = {
     "initialstates": "initial_set",
     "disturbanceset": "disturbance",
 }
-_LIKENESS = 0.83  # takes in one wrong letter in six, and leaves out `control` and `observation_size`
+_LIKENESS = 0.83  # takes in one wrong letter in six
+_MOST_ADDED = 2  # letters: `observation_size` is another word
 
 
 def warn_of_near_misses(system: str, namespaces: Sequence[Mapping[str, Any]]) -> None:
@@ -47,7 +48,8 @@ def _meant(name: str) -> str | None:
         return None
     plain = name.lower().replace("_", "")
     likeness, nearest = max((SequenceMatcher(None, plain, k.replace("_", "")).ratio(), k) for k in _READ)
-    return nearest if likeness >= _LIKENESS else _OTHER_WORDS.get(plain)
+    added = len(plain) - len(nearest.replace("_", ""))
+    return nearest if likeness >= _LIKENESS and added <= _MOST_ADDED else _OTHER_WORDS.get(plain)
 
 
 def _names(member: Any) -> Iterator[str]:
