@@ -9,7 +9,7 @@ the observation, the disturbance and the property as one class, and finds the sp
 # %%
 # The class
 # ---------
-# Attributes give the names, the timing and the sets. Methods give the formulas: they are called once, on
+# Attributes give the names, the timing and the sets. Methods give the formulas: they are called on
 # SymPy symbols, so use ``sp.sin`` and not ``np.sin``. Further attributes, such as ``speed``, are your own
 # parameters.
 import matplotlib.pyplot as plt

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from types import FrameType
 from typing import Any
 
@@ -40,13 +40,17 @@ _FACTS = ("zero", "integer", "noninteger", "even", "odd", *_SIGNS, *(f"extended_
 _ABSENT = object()
 
 
+class Objection(BaseException):
+    """Ends a trace. ``except Exception`` must not catch it, or a cache could keep the wrong branch."""
+
+
 @dataclass
 class Watch:
     """One call of a user's function."""
 
     where: str
     names: frozenset[str]
-    objection: InputTypeError | None = None  # kept, since the function may catch it
+    objection: InputTypeError | None = None  # kept, since a bare `except` catches everything
 
 
 class _Thread(threading.local):
@@ -109,6 +113,8 @@ def _asked_by_user() -> FrameType | None:
     if _thread.watch is None:
         return None
     frame = sys._getframe(1).f_back
+    while frame and frame.f_code.co_name == "__ne__":  # SymPy's != asks its ==
+        frame = frame.f_back
     return frame if frame and is_users(frame) else None
 
 
@@ -121,7 +127,7 @@ def _object(frame: FrameType, deed: str, advice: str) -> None:
         f"{watch.where} {deed} ({frame.f_code.co_filename}, line {frame.f_lineno}). It is traced on symbols, "
         f"so Python cannot decide that: the answer differs from state to state. {advice}."
     )
-    raise watch.objection
+    raise Objection
 
 
 def _text(value: Any) -> str:
@@ -141,12 +147,12 @@ def _truth(original: Any) -> Callable[[Any], bool]:
     return truth
 
 
-def _comparison(original: Any, same: bool) -> Callable[[Any, Any], Any]:
-    """For ``==``, or with ``same`` False for ``!=``. Expressions of one form are equal at every state."""
+def _comparison(original: Any) -> Callable[[Any, Any], Any]:
+    """For ``==``, and through it ``!=``. Expressions of one form are equal at every state."""
 
     def compare(self: Any, other: Any) -> Any:
         answer = original(self, other)
-        if answer is not same and (frame := _asked_by_user()):
+        if answer is not True and (frame := _asked_by_user()):
             if isinstance(self, RepMatrix) or is_number(self) or is_number(other):
                 meant = is_number(other) or isinstance(other, sp.Basic | RepMatrix)
             else:
@@ -199,21 +205,20 @@ def _wrappers() -> list[tuple[type, str, Any, Any]]:
     """Each class, the name of its attribute, what SymPy has there, and what replaces it."""
     found: list[tuple[type, str, Any, Any]] = []
 
-    def wrap(owner: type, name: str, make: Callable[..., Any], *arguments: Any) -> None:
+    def wrap(owner: type, name: str, make: Callable[[Any], Any]) -> None:
         original = vars(owner).get(name, _ABSENT)
-        found.append((owner, name, original, make(original, *arguments)))
+        found.append((owner, name, original, make(original)))
 
     numbers = [sp.Number, sp.Float, sp.Rational, sp.Integer, sp.NumberSymbol, type(sp.oo), type(-sp.oo)]
     for owner in (sp.Basic, *numbers, BooleanTrue, BooleanFalse, RepMatrix):
-        for name, same in (("__eq__", True), ("__ne__", False)):
-            if name in vars(owner):
-                wrap(owner, name, _comparison, same)
+        if "__eq__" in vars(owner):
+            wrap(owner, "__eq__", _comparison)
     for owner in (sp.Expr, Boolean, Relational):
         wrap(owner, "__bool__", _truth)
     wrap(sp.Basic, "__hash__", _hash)
     wrap(sp.Expr, "equals", _equals)
     for name in (f"is_{fact}" for fact in _FACTS):
         for owner in (sp.Basic, sp.Expr):
-            if isinstance(original := vars(owner).get(name), property):
-                found.append((owner, name, original, _fact(name, original)))
+            if isinstance(vars(owner).get(name), property):
+                wrap(owner, name, partial(_fact, name))
     return found

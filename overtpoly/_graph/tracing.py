@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from overtpoly._errors import InputError, InputTypeError, OvertPolyError
-from overtpoly._graph.guard import CHOICE_ADVICE, watched
+from overtpoly._graph.guard import CHOICE_ADVICE, Objection, watched
 
 
 def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequence[sp.Symbol]) -> Any:
@@ -18,9 +18,9 @@ def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequ
             result = function(*(list(symbols) for symbols in arguments))
             if isinstance(result, Iterator):  # the body of a generator runs only now
                 result = list(result)
-        except Exception as error:
-            if watch.objection and watch.objection is not error:
-                raise watch.objection from None
+        except (Exception, Objection) as error:
+            if watch.objection:
+                raise watch.objection.with_traceback(error.__traceback__) from None
             if isinstance(error, OvertPolyError):
                 raise
             kind = InputTypeError if isinstance(error, TypeError) else InputError
@@ -54,7 +54,7 @@ def structure(expressions: Iterable[sp.Basic]) -> Hashable:
     return tuple(forms), tuple(places[id(root)] for root in roots)
 
 
-def _advice(error: Exception, sizes: list[int]) -> str:
+def _advice(error: BaseException, sizes: list[int]) -> str:
     text = str(error)
     if "truth value" in text or "Relational" in text:
         return "Python cannot compare symbols: write sympy.Piecewise, or sympy.Min, Max or Abs"

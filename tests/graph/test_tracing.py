@@ -25,11 +25,11 @@ def traced(function):
     return call_symbolically(function, "Car.update", X)
 
 
-def swallowed(ask):
+def swallowed(ask, caught=BaseException):
     def function(x):
         try:
             return ask(x)
-        except Exception:
+        except caught:
             return 0
 
     return function
@@ -74,6 +74,9 @@ BRANCHES = [
     lambda x: operator.ne(sp.Float(1.5), x[0]),
     lambda x: operator.eq(sp.Rational(1, 2), x[0]),
     lambda x: operator.eq(sp.pi, x[0]),
+    lambda x: operator.ne(sp.Integer(1), x[0]),
+    lambda x: operator.ne(sp.pi, x[0]),
+    lambda x: np.array(x) != 0,
     lambda x: operator.eq(np.float64(1), x[0]),
     lambda x: operator.eq(Fraction(1, 2), x[0]),
     lambda x: operator.eq(x[0] > 1, True),
@@ -156,6 +159,13 @@ def test_a_branch_on_a_symbol_is_refused_with_what_to_write(function):
 def test_the_refusal_gives_the_users_line():
     with pytest.raises(op.OvertPolyError, match=r"compares b with 0 .*<string>, line 2"):
         traced(lambda x: ELSEWHERE.friction(x[1]))
+
+
+def test_a_cache_does_not_keep_the_branch_that_an_except_took():
+    helper = functools.cache(swallowed(lambda v: 1 if v > 0 else -1, Exception))
+    for _ in range(2):
+        with pytest.raises(op.OvertPolyError, match="asks whether a > 0"):
+            traced(lambda x: helper(x[0]))
 
 
 @functools.cache

@@ -135,7 +135,7 @@ def test_a_near_miss_of_a_name_warns(name, meant):
 def test_names_of_the_users_own_do_not_warn():
     class Own(Drift):
         disturbance, disturbances = op.Box([0], [0]), []
-        state, mass, dx, d, rate, control, observation_size, interaction = range(8)
+        state, mass, dx, d, rate, control, observation_size = range(7)
 
         def update(self, x, u):
             return [v * self.state for v in x]
