@@ -63,6 +63,16 @@ class Runs:
         inputs, disturbances = self.inputs[:, runs], self.disturbances[:, runs]
         return replace(self, path=path, inputs=inputs, disturbances=disturbances, details=details)
 
+    def points(self) -> tuple[Array, Array]:
+        """All that is known of a single run: instants in steps, and the states ``(n, instants)``."""
+        path = self.reached().path[:, 0]
+        position = np.arange(path.shape[1]) / self.density
+        if not self.details:
+            return position, path
+        position, order = np.unique(np.concatenate([position, self.details.position]), return_index=True)
+        reached = position <= self.steps  # a period that was not finished has details too
+        return position[reached], np.concatenate([path, self.details.states], axis=1)[:, order[reached]]
+
     def reached(self) -> Runs:
         """The part that was simulated."""
         path, steps = self.path[:, :, : self.steps * self.density + 1], np.s_[:, :, : self.steps]

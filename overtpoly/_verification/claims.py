@@ -8,6 +8,7 @@ import numpy as np
 
 from overtpoly._arrays import Array, Indices
 from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._loop.integration import Details
 from overtpoly._loop.simulation import Runs, quantities
 from overtpoly._regions.monitor import Clause
 from overtpoly._step.flowpipe import Segment
@@ -87,11 +88,28 @@ def margins(loop: CompiledLoop, runs: Runs) -> Margins:
         if loop.integration == "continuous":
             for neighbour in (np.maximum(index - 1, first), np.minimum(index + 1, last)):
                 margin = _along_chord(claim, margin, there, values[:, each, neighbour])
-        found.append((margin, index / runs.density, *clause.binding(there, there)))
+        position = index / runs.density
+        if runs.details:
+            _among_details(loop, claim, runs.details, margin, position, there)
+        found.append((margin, position, *clause.binding(there, there)))
     table = np.array(found)
     worst = table[:, 0].argmin(axis=0)
     margin, position, row, sign = table[worst, :, each].T
     return Margins(margin, worst, position, row.astype(np.intp), sign)
+
+
+def _among_details(
+    loop: CompiledLoop, claim: Claim, details: Details, margin: Array, position: Array, there: Array
+) -> None:
+    """Amend each run's margin, with its instant and quantities, by the points of its fast transients."""
+    sign, values = 1.0 if claim.universal else -1.0, quantities(loop, details.states)
+    scores = claim.score(values, values)
+    within = (claim.clause.first <= details.position) & (details.position <= claim.clause.last)
+    better = np.flatnonzero(within & np.isfinite(scores) & (sign * scores < sign * margin[details.run]))
+    better = better[np.argsort(sign * scores[better], kind="stable")]
+    run, first = np.unique(details.run[better], return_index=True)
+    best = better[first]
+    margin[run], position[run], there[:, run] = scores[best], details.position[best], values[:, best]
 
 
 def _along_chord(claim: Claim, margin: Array, start: Array, end: Array) -> Array:

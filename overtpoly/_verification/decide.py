@@ -18,6 +18,7 @@ from overtpoly._verification.claims import Claim, margins
 from overtpoly._verification.falsify import Falsifier
 
 _WITNESSES = 8
+_SEARCH_SHARE = 0.05
 
 
 class Decision(Goal):
@@ -33,16 +34,16 @@ class Decision(Goal):
 
     def absorb(self, loop: CompiledLoop, evidence: tuple[Array, Array, Array] | None) -> None:
         if evidence:
-            self._falsifier.offer(*evidence)
+            self._falsifier.offer(*evidence, self._budget.deadline)
 
     def last_step(self, loop: CompiledLoop) -> int:
         return max(c.first if c.kind == "eventually" else c.last for c in loop.monitor.clauses)
 
     def reflect(self, work: float) -> None:
-        # A proof that is slow to come may not exist, so a small share of the effort goes to descent.
+        # A proof that is slow to come may not exist, so a small share of the effort goes to the falsifier.
         if work > self._next_descent:
-            self._next_descent = 10 * work
-            self._falsifier.descend(self._budget, iterations=4)
+            self._next_descent = 2 * work
+            self._falsifier.search(_SEARCH_SHARE * work, self._budget.deadline)
         self.finished = self._falsifier.counterexample is not None
 
     def examine(self, loop: CompiledLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:

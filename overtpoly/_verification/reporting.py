@@ -24,6 +24,7 @@ class Proof:
 
 def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
     text = "; ".join(clause.text for clause in loop.monitor.clauses)
+    falsifier.check(proof.tube)
     found = falsifier.counterexample
     if found and (found.enclosed or not proof.proved):  # a proof outranks what simulation suggests
         when = found.position * loop.dt
@@ -34,6 +35,8 @@ def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
             how = f"first breaks it at t = {when:.6g} ({step}), and is {-found.margin:.3g} beyond it at worst"
         if not found.enclosed:
             how += ". It is too sensitive or too stiff to enclose, but the runs around it fail alike"
+        if not found.run.whole:
+            how += f". The time limit ended its simulation at step {found.run.steps}"
         which = f"Of '{found.clause.text}': the" if len(loop.monitor.clauses) > 1 else "The"
         return Report(
             Verdict.FALSIFIED,

@@ -26,6 +26,7 @@ from overtpoly._verification.solving import solved_tube
 from overtpoly._verification.tubes import unproved_clauses
 
 DEFAULT_WORK = 1e9
+_LAST_SEARCH = 1e7  # for a counterexample, once the bounds have failed
 
 
 def verify(
@@ -33,7 +34,7 @@ def verify(
 ) -> Report:
     """Decide the loop's property. ``samples`` are some of its runs."""
     falsifier = Falsifier(loop)
-    falsifier.consider(samples)
+    falsifier.consider(samples, budget.deadline)
     # A plant that is undefined before the property fails is a mistake in the model, not a verdict on it.
     found = falsifier.counterexample
     steps = math.ceil(found.position) if found and found.clause.kind != "eventually" else loop.horizon
@@ -48,7 +49,7 @@ def verify(
         proof = _by_strategy(loop, strategy, job, falsifier)
     if not (proof.proved or job.interrupted):
         try:
-            falsifier.descend(budget, iterations=20)
+            falsifier.search(_LAST_SEARCH, budget.deadline)
         except KeyboardInterrupt:
             job.interrupted = True
     return report(loop, proof, falsifier)

@@ -6,10 +6,9 @@ import shapely
 import sympy as sp
 
 import overtpoly as op
-from overtpoly._loop.simulation import samples_of, simulate
-from overtpoly._verification import falsify
-from overtpoly._verification.claims import margins
-from overtpoly._verification.evidence import fails_robustly
+from overtpoly._loop.simulation import samples_of
+from overtpoly._verification import replay
+from overtpoly._verification.falsify import Falsifier
 from overtpoly._verification.reporting import Proof, report
 from tests.small import system
 
@@ -78,22 +77,36 @@ def cancelling_in_the_property():
 def test_a_true_property_is_not_falsified_by_an_artefact_of_simulation(make):
     loop = make().loop
     start, pushes = loop.initial_set.lower[:, None], np.zeros((loop.nstates, 1, loop.horizon))
-    run = simulate(loop, start, pushes, 64)
-    near = margins(loop, run)
-    if not near.margin[0] < 0:
-        pytest.skip("this machine's rounding does not show the artefact")
-    assert not fails_robustly(loop, loop.monitor.clauses[0], run, near.position[0])
+    assert replay.replay(loop, start, pushes) is None
     assert make().verify(max_cells=1).verdict != "falsified"
 
 
-def test_a_proof_outranks_a_run_that_was_not_enclosed(monkeypatch):
-    monkeypatch.setattr(falsify, "fails_robustly", lambda *arguments: True)
-    loop = grazing_a_goal().loop
-    falsifier = falsify.Falsifier(loop)
+def believed(monkeypatch):
+    """A loop whose run stays below 1.01, and a falsifier that took its word for a failure."""
+    monkeypatch.setattr(replay, "fails_robustly", lambda *arguments: True)
+    monkeypatch.setattr(replay, "_enclosure_fails", lambda *arguments: False)
+    loop = spinning(5, [0, -1], op.Always(op.Box([-INF, -INF], [0.5, INF]))).loop
+    falsifier = Falsifier(loop)
     falsifier.consider(samples_of(loop))
+    return loop, falsifier
+
+
+def test_a_proof_outranks_a_run_that_was_not_enclosed(monkeypatch):
+    loop, falsifier = believed(monkeypatch)
     tube = op.Tube(loop.time, np.full((2, 2), -1.0), np.ones((2, 2)))
     assert report(loop, Proof(tube, True, ""), falsifier).verdict == "verified"
     assert report(loop, Proof(tube, False, ""), falsifier).verdict == "falsified"
+
+
+@pytest.mark.parametrize(
+    ("side", "bound"), [("lower", -0.95), ("upper", -0.3), ("between_lower", -0.99), ("between_upper", 0.99)]
+)
+def test_a_run_that_leaves_a_proved_tube_is_no_counterexample(monkeypatch, side, bound):
+    loop, falsifier = believed(monkeypatch)  # it ends at (-0.959, -0.284), and passes x = 1 and x = -1
+    bounds = {"lower": np.full((2, 2), -1.0), "upper": np.ones((2, 2))}
+    bounds |= {"between_lower": np.full((2, 1), -1.0), "between_upper": np.ones((2, 1))}
+    bounds[side][int(side == "upper"), -1] = bound
+    assert report(loop, Proof(op.Tube(loop.time, **bounds), False, ""), falsifier).verdict == "unknown"
 
 
 def logistic(upper, specification, **attributes):
@@ -103,21 +116,32 @@ def logistic(upper, specification, **attributes):
     )
 
 
-@pytest.mark.parametrize(
-    "specification", [op.Eventually(op.Box([0.99], [2])), op.Always(op.Box([0], [0.7]), steps=(120, 150))]
-)
-def test_chaos_is_falsified_only_if_the_system_itself_has_runs_that_scatter(specification):
+def test_chaos_is_falsified_only_if_the_system_itself_has_runs_that_scatter():
+    specification = op.Always(op.Box([0], [0.7]), steps=(120, 150))
     for free in logistic(0.31, specification), logistic(0.3, specification, disturbance=op.Box([0], [1e-4])):
         found = free.verify(max_cells=1)
         assert found.verdict == "falsified" and "too sensitive" in found.reason
     assert logistic(0.3, specification).verify(max_cells=1).verdict == "unknown"
 
 
-def test_a_stiff_plant_can_be_seen_to_miss_its_goal():
-    plant = lambda x, u: [1e5 * (x[1] - x[0]), -x[1]]  # noqa: E731
-    goal = op.Eventually(op.Box([-INF, -1], [INF, 0.1]))
-    found = system(plant, [0, 1], [0.1, 1.1], specification=goal, **ODE).verify(max_cells=1)
-    assert found.verdict == "falsified" and "too stiff" in found.reason
+def test_a_goal_is_missed_only_by_a_run_that_is_enclosed(monkeypatch):
+    missed = spinning(1, [1, 0], op.Eventually(op.Box([2, -INF], [INF, INF])))
+    assert missed.verify(max_cells=1).verdict == "falsified"
+    monkeypatch.setattr(replay, "_enclosure_fails", lambda *arguments: False)
+    assert missed.verify(max_cells=1).verdict == "unknown"
+
+
+def lags(specification):
+    """The last of three lags peaks at 2 / e**2 = 0.2707, after 2 ms of a period of 1 s."""
+    plant = lambda x, u: [-1000 * x[0], 1000 * (x[0] - x[1]), 1000 * (x[1] - x[2])]  # noqa: E731
+    return system(plant, [1, 0, 0], [1, 0, 0], specification=specification, **ODE)
+
+
+def test_a_fast_transient_counts_as_a_visit():
+    peak = op.Box([-INF, -INF, 0.2], [INF] * 3)
+    assert lags(op.Eventually(peak)).verify(max_cells=1).verdict != "falsified"
+    found = lags(op.Never(peak)).verify(max_cells=1)
+    assert found.verdict == "falsified" and 0.001 < found.failure_time < 0.002
 
 
 @pytest.mark.parametrize(("top", "broken"), [(0.1 + 0.2, False), (0.3 - 1e-12, True)])
@@ -126,4 +150,4 @@ def test_intervals_allow_for_the_rounding_of_a_disturbance(top, broken):
     below = op.Always(op.Inequality(lambda x: x[0] < top))
     loop = system(lambda x, u: x, [0.1], [0.1], equation="update", horizon=1, specification=below).loop
     run = np.full((1, 1), 0.1), np.full((1, 1, 1), 0.2)
-    assert falsify._intervals_fail(loop, loop.monitor.clauses[0], *run) == broken
+    assert replay._intervals_fail(loop, loop.monitor.clauses[0], *run) == broken

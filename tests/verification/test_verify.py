@@ -5,7 +5,6 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._loop.simulation import samples_of
-from overtpoly._search.budget import Budget
 from overtpoly._verification.falsify import Falsifier
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 
@@ -178,7 +177,7 @@ def test_a_users_budget_outlasts_the_default_one(monkeypatch, integration):
 
 
 def test_the_solvers_optimiser_can_be_the_counterexample(monkeypatch):
-    monkeypatch.setattr(Falsifier, "descend", lambda *_, **__: None)
+    monkeypatch.setattr(Falsifier, "search", lambda *_, **__: None)
     # Only a first disturbance near 0.3 makes the second state large.
     tent = lambda x, u: [0, sp.Max(0, 0.01 - sp.Abs(x[0] - 0.3))]  # noqa: E731
     attributes = {"disturbance": op.Box([-1, 0], [1, 0]), "equation": "update", "horizon": 2}
@@ -290,5 +289,5 @@ def test_descent_tries_the_faces_that_the_closest_runs_do_not_near():
     falsifier = Falsifier(loop)
     falsifier.consider(samples_of(loop))
     assert falsifier.counterexample is None
-    falsifier.descend(Budget(0), iterations=1)
+    falsifier.search(1e6)
     assert falsifier.counterexample.run.states[1, 0, -1] == 31
