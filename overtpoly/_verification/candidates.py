@@ -68,7 +68,7 @@ class Pool:
         return max(_BEST, min(count, _MOST_VALUES // (self.loop.nstates * (self.loop.horizon + 1))))
 
     def clipped(self, runs: Candidates) -> Candidates:
-        """The runs, moved into the initial set and the disturbance's box as the user wrote them, unrounded."""
+        """The nearest runs whose starts and disturbances lie in their boxes as written, unrounded."""
         box, noise = self.loop.starts, self.loop.pushes
         start = np.clip(runs.start, box.lower[:, None], box.upper[:, None])
         pushes = np.clip(runs.disturbances, noise.lower[:, None, None], noise.upper[:, None, None])

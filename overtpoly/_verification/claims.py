@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,10 +73,11 @@ class Margins:
     sign: Array
 
 
-def margins(loop: CompiledLoop, runs: Runs) -> Margins:
+def margins(loop: CompiledLoop, runs: Runs, clauses: Sequence[Clause] = ()) -> Margins:
+    """Against some of the loop's ``clauses``, or by default all."""
     values = quantities(loop, runs.path)
     each, found = np.arange(values.shape[1]), []
-    for clause in loop.monitor.clauses:
+    for clause in clauses or loop.monitor.clauses:
         claim = Claim(clause, 0, 0)
         first, last = clause.first * runs.density, clause.last * runs.density
         window = values[:, :, first : last + 1]

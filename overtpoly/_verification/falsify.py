@@ -15,7 +15,7 @@ from overtpoly._verification.bisection import bisection
 from overtpoly._verification.candidates import Candidates, Method, Pool, random_search
 from overtpoly._verification.claims import Margins, margins
 from overtpoly._verification.descent import descent
-from overtpoly._verification.replay import Counterexample, leaves, replay
+from overtpoly._verification.replay import Counterexample, breakable, leaves, replay
 
 _DENSITY = 16
 _FREE_REPLAYS = 6  # of ever deeper failures; any more must fit in their share of the work
@@ -39,9 +39,11 @@ class Falsifier:
         self._loop, self._pool = loop, Pool(loop)
         self.counterexample: Counterexample | None = None
         self._refused: list[float] = []
-        self._allowed = 0.0
+        self._allowed, self._clauses = 0.0, list(filter(breakable, loop.monitor.clauses))
         methods = (descent, 2.0), (bisection, 2.0), (random_search, 1.0)
-        free = any(np.any(box.upper > box.lower) for box in (loop.initial_set, loop.disturbance))
+        free = self._clauses and any(
+            np.any(box.upper > box.lower) for box in (loop.initial_set, loop.disturbance)
+        )
         self._searchers = [_Searcher(method(self._pool), weight) for method, weight in methods if free]
 
     @property
@@ -54,7 +56,7 @@ class Falsifier:
 
     def consider(self, runs: Runs, deadline: float | None = None) -> Margins:
         """Take runs of the system."""
-        near = margins(self._loop, runs)
+        near = margins(self._loop, runs, self._clauses)
         self.offer(near.margin, runs.states[:, :, 0], runs.disturbances, deadline)
         return near
 

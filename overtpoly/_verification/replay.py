@@ -40,22 +40,31 @@ def replay(
         seconds = max(deadline - time.time(), _GRACE_SECONDS)
         first_deadline, deadline = time.time() + _SIMULATION_SHARE * seconds, time.time() + seconds
     run = simulate(loop, start, disturbances, density_for(loop, _DENSITY), first_deadline)
-    near = margins(loop, run)
+    clauses = filter(breakable, loop.monitor.clauses)
+    for clause in sorted(clauses, key=lambda clause: margins(loop, run, [clause]).margin[0]):
+        if found := _broken(loop, clause, run, deadline):
+            return replace(found, run=continued(loop, run, deadline))
+    return None
+
+
+def breakable(clause: Clause) -> bool:
+    """Whether a run of finite length can break the clause."""
+    return not clause.endless or clause.kind in ("always", "never")
+
+
+def _broken(loop: CompiledLoop, clause: Clause, run: Runs, deadline: float | None) -> Counterexample | None:
+    near = margins(loop, run, [clause])
     margin, position = float(near.margin[0]), float(near.position[0])
     if not margin < 0:
         return None
-    clause = loop.monitor.clauses[near.clause[0]]
-    if clause.endless and clause.kind in ("eventually", "settles"):  # a finite run cannot break these
-        return None
-    last = clause.last if clause.kind == "eventually" else min(clause.last, int(position) + 1)
+    missed = clause.kind == "eventually"
+    last = clause.last if missed else min(clause.last, int(position) + 1)
     enclosed = _enclosure_fails(replace(loop, horizon=last), replace(clause, last=last), run, deadline)
     # A run may meet its goal at any instant, so no number of points shows that it misses it.
-    if not (
-        enclosed or (clause.kind != "eventually" and fails_robustly(loop, clause, run, position, deadline))
-    ):
+    if not (enclosed or (not missed and fails_robustly(loop, clause, run, position, deadline))):
         return None
-    onset = position if clause.kind == "eventually" else _onset(loop, run, clause, position)
-    return Counterexample(continued(loop, run, deadline), clause, onset, margin, enclosed)
+    onset = position if missed else _onset(loop, run, clause, position)
+    return Counterexample(run, clause, onset, margin, enclosed)
 
 
 def leaves(run: Runs, lower: Array, upper: Array, *, between: bool = False) -> bool:

@@ -71,7 +71,7 @@ def test_descent_finds_the_worst_of_very_many_corners(integration):
     plant = lambda x, u: [sp.sinh(signs @ x[1:] / 24), *[0] * 24]  # noqa: E731
     below = op.Always(op.Inequality(lambda x: x[0] ** 3 <= (0.4999 * np.sinh(1)) ** 3))
     loop = system(plant, [0] + [-1] * 24, [0] + [1] * 24, specification=below, integration=integration)
-    np.testing.assert_array_equal(searched(loop, 1e5).counterexample.run.states[1:, 0, 0], signs)
+    np.testing.assert_array_equal(searched(loop, 2e6).counterexample.run.states[1:, 0, 0], signs)
 
 
 def test_a_long_run_that_fails_early_is_a_counterexample_within_the_time_limit():

@@ -259,6 +259,7 @@ def test_a_violation_too_slight_to_find_is_never_verified(strategy):
 @pytest.mark.parametrize("decoy", [False, True])
 def test_bounds_alone_see_a_crossing_in_any_part_of_any_period(monkeypatch, moment, decoy):
     monkeypatch.setattr(Falsifier, "offer", lambda *_: None)
+    monkeypatch.setattr(Falsifier, "search", lambda *_: None)
     specification = op.Never(op.Box([moment], [moment + 0.01]), steps=(1, 3))
     if decoy:
         specification &= op.Always(op.Box([-1], [9]))
@@ -269,6 +270,7 @@ def test_bounds_alone_see_a_crossing_in_any_part_of_any_period(monkeypatch, mome
 
 def test_bounds_alone_do_not_prove_a_goal_that_is_missed(monkeypatch):
     monkeypatch.setattr(Falsifier, "offer", lambda *_: None)
+    monkeypatch.setattr(Falsifier, "search", lambda *_: None)
     for loop in (drift(op.Eventually(op.Box([7], [8]))), drift(op.Always(op.Box([-1], [3])))):
         assert loop.verify(max_cells=20).verdict == loop.verify(op.Concrete()).verdict == "unknown"
         loop.integration = "continuous"
