@@ -12,7 +12,7 @@ ROOT = Path(overtpoly.__file__).parent
 # Each part may import only from the rows above its own.
 LAYERS = [
     ["_arrays", "_errors", "_version"],
-    ["_checks", "_files", "_job", "_labels"],
+    ["_checks", "_files", "_job", "_kernel", "_labels"],
     ["_graph"],
     ["_controller", "_enclosures", "_regions", "_sets"],
     ["_loop"],

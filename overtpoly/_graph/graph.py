@@ -16,6 +16,8 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
 from overtpoly._graph.function import Function
 from overtpoly._graph.staircase import Staircase
+from overtpoly._kernel.loader import KERNEL
+from overtpoly._kernel.programs import program
 
 WEIGHT_ULPS = 4
 """A stored weight or bias may be this many ulps from the real one, as 1/3 must. Bounds allow for it."""
@@ -327,6 +329,10 @@ class Graph:
 
     def evaluate(self, x: Array) -> Array:
         """The outputs, ``(noutputs, samples)``, for inputs ``(ninputs, samples)``."""
+        if compiled := program(self, x.shape[1]):
+            outputs = np.empty((len(self.outputs), x.shape[1]))
+            KERNEL.native.evaluate(compiled, np.asarray(x, dtype=float), outputs)
+            return outputs
         chunk = max(64, 100_000 // self.size)  # keeps the tape in cache
         if x.shape[1] <= chunk:
             return self.trace(x)[self.outputs]

@@ -15,6 +15,8 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Mask
 from overtpoly._graph.exact import exact_product, exact_sum
 from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Select
+from overtpoly._kernel.loader import KERNEL
+from overtpoly._kernel.programs import program
 
 
 def bound_affine(node: Affine, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -120,6 +122,10 @@ def bound_outputs(graph: Graph, lower: Array, upper: Array) -> tuple[Array, Arra
 
     With jumps, only the entries that may be chosen count. They have passed their NaN on to some output.
     """
+    if compiled := program(graph, lower.shape[1]):
+        low, high = np.empty((2, graph.noutputs, lower.shape[1]))
+        KERNEL.native.bound_outputs(compiled, np.asarray(lower, float), np.asarray(upper, float), low, high)
+        return low, high
     low, high = bound_tape(graph, lower, upper)
     computed = slice(graph.ninputs, None)
     watched = graph.outputs[graph.outputs >= graph.ninputs] if graph.jumps else computed

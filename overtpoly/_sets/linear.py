@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from overtpoly._arrays import EPS, Array, Mask
+from overtpoly._arrays import EPS, Array, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,12 @@ class Domain:
     lower: Array
     upper: Array
     axes: int
+
+    def select(self, cells: Mask | Indices) -> Domain:
+        parts = np.broadcast_arrays(self.centre, self.slack, self.lower, self.upper)
+        centre, slack, lower, upper = (part[:, cells] for part in parts)
+        generators = np.broadcast_to(self.generators, (len(self.generators), *self.centre.shape))
+        return Domain(centre, generators[..., cells], slack, lower, upper, self.axes)
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle, outward
+from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.linear import Domain, Linearization
 
 _DUST = 1e-6  # of a radius: a smaller error gets no generator
+_FEW_STATES = 16  # with more, LAPACK finds principal directions faster than the kernel
 _FEW_COEFFICIENTS = 200  # with no more in all cells' generators of one state, the calls to NumPy cost more
 
 
@@ -60,6 +62,10 @@ class Zonotopes:
 
     def support(self, jacobian: Array) -> Array:
         """A bound ``(outputs, cells)`` on ``|jacobian @ (x - centre)|``, for leading coordinates ``x``."""
+        if KERNEL.native:
+            total = np.empty((jacobian.shape[1], len(self.generators)))
+            KERNEL.native.support(np.ascontiguousarray(self.generators), self.vectors, jacobian, total)
+            return total
         generators = self.generators[:, : jacobian.shape[2]]
         total = np.abs(jacobian @ generators).sum(axis=2).T * (1 + (generators.shape[2] + 2) * EPS)
         return (total + self._images(jacobian)[1]) * (1 + (jacobian.shape[2] + 2) * EPS)
@@ -73,6 +79,34 @@ class Zonotopes:
         values. ``extra`` holds further generators of the outputs. Past ``order`` generators, the least are
         merged.
         """
+        # The line's own bounds know nothing of further generators.
+        line = line if extra is None else replace(line, lower=None, upper=None)
+        if KERNEL.native:
+            generators, vectors = self._image_in_kernel(line, start, size, order, extra)
+        else:
+            generators, vectors = self._image(line, start, size, extra)
+        if generators.shape[2] > self.axes + order and not (KERNEL.native and _kernel_reduces(size, order)):
+            generators = _reduced(generators, self.axes, order // 2)
+            _measure(generators, self.axes, vectors)
+        return Zonotopes(generators, self.axes, vectors)
+
+    def _image_in_kernel(
+        self, line: Linearization, start: int, size: int, order: int, extra: Array | None
+    ) -> tuple[Array, Array]:
+        cells, _, count = self.generators.shape
+        error, large = np.empty((len(line.centre), cells)), np.zeros(len(line.centre), np.uint8)
+        KERNEL.native.image_errors(self.vectors, line.jacobian, line.error, error, large)
+        count += int(np.count_nonzero(large)) + (0 if extra is None else extra.shape[2])
+        keep = order // 2 if count > self.axes + order and _kernel_reduces(size, order) else 0
+        generators = np.empty((cells, size, self.axes + keep + 2 * size if keep else count))
+        vectors = np.empty((6, size, cells))
+        KERNEL.native.image(
+            *(self.axes, start, keep, np.ascontiguousarray(self.generators), self.vectors),
+            *(line.jacobian, line.centre, line.lower, line.upper, extra, error, large, generators, vectors),
+        )
+        return generators, vectors
+
+    def _image(self, line: Linearization, start: int, size: int, extra: Array | None) -> tuple[Array, Array]:
         cells, before, count = self.generators.shape
         outputs = len(line.centre)
         rows, kept = slice(start, start + outputs), min(before, size)
@@ -91,14 +125,10 @@ class Zonotopes:
         generators[:, start + large, more + np.arange(len(large))] = error[large].T
         error[large] = 0.0
         vectors[0, rows], vectors[1, rows] = line.centre, error
-        # The line's own bounds know nothing of further generators.
-        vectors[2, rows] = -np.inf if line.lower is None or extra is not None else line.lower
-        vectors[3, rows] = np.inf if line.upper is None or extra is not None else line.upper
+        vectors[2, rows] = -np.inf if line.lower is None else line.lower
+        vectors[3, rows] = np.inf if line.upper is None else line.upper
         _measure(generators[:, rows], self.axes, vectors[:, rows])
-        if generators.shape[2] > self.axes + order:
-            generators = _reduced(generators, self.axes, order // 2)
-            _measure(generators, self.axes, vectors)
-        return Zonotopes(generators, self.axes, vectors)
+        return generators, vectors
 
     def _images(self, jacobian: Array) -> tuple[Array, Array]:
         """The image of the radius; and a bound on the dust's, plus the rounding of the generators'."""
@@ -110,6 +140,10 @@ class Zonotopes:
 def times(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix, from ``(cells, outputs, inputs)``, times its vectors ``(..., inputs, cells)``."""
     return np.einsum("coi,...ic->...oc", matrices, vectors)
+
+
+def _kernel_reduces(size: int, order: int) -> bool:
+    return size <= _FEW_STATES and order >= 2
 
 
 def _measure(generators: Array, axes: int, vectors: Array) -> None:

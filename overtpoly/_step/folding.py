@@ -16,12 +16,10 @@ from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, TINY, Array, Indices
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
-from overtpoly._step.linearization import Inexact, Tape
+from overtpoly._step.linearization import UNSTABLE, Inexact, Tape, switches
 
 Phases: TypeAlias = NDArray[np.int8]
 """For each piecewise-linear entry of a graph, in order, the piece that it stays on, or ``UNSTABLE``."""
-
-UNSTABLE = -1
 
 _MOST_COEFFICIENTS = 4_000_000  # held while folding one graph
 _MOST_CACHED, _MOST_CACHED_WEIGHTS = 2000, 100_000_000  # for one controller, counted as if none had shrunk
@@ -31,24 +29,19 @@ _CACHE: WeakKeyDictionary[Graph, dict[bytes, Folded]] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class Folded:
-    """A graph, and for each of its piecewise-linear nodes, where the entries stand among the phases."""
+    """A graph, and where its piecewise-linear entries stand among the phases."""
 
     graph: Graph
-    switches: tuple[tuple[Elementwise, Indices], ...]
+    places: Indices
 
     def learn(self, tape: Tape, phases: Phases) -> None:
         """Mark the entries that stay on one piece for all the cells of a tape."""
-        for node, places in self.switches:
-            lower, upper = tape.bounds(node.reads)
-            lower, upper, kinks = lower.min(axis=1), upper.max(axis=1), node.function.kinks
-            piece = np.searchsorted(kinks, upper)
-            stable = (piece == np.searchsorted(kinks, lower)) & (lower <= upper)  # NaN sorts last
-            phases[places] = np.where(stable, piece, UNSTABLE)
+        phases[self.places] = tape.pieces()
 
 
 def unknown_phases(graph: Graph, steps: int) -> Phases:
     """``(steps, entries)``."""
-    entries = sum(node.size for node in graph.nodes if _switches(node))
+    entries = sum(node.size for node in switches(graph))
     return np.full((steps, entries), UNSTABLE, dtype=np.int8)
 
 
@@ -62,25 +55,22 @@ def fold(graph: Graph, phases: Phases) -> Folded:
     return folded
 
 
-def _switches(node: Node) -> bool:
-    return isinstance(node, Elementwise) and bool(node.function.slopes)
-
-
 def _cost(graph: Graph) -> int:
     return graph.weights + _ENTRY_COST * graph.size
 
 
 def _folded(graph: Graph, phases: Phases) -> Folded:
-    switching = [node for node in graph.nodes if isinstance(node, Elementwise) and _switches(node)]
+    switching = switches(graph)
     places = np.split(np.arange(len(phases)), np.cumsum([node.size for node in switching]))
     where: dict[Node, Indices] = dict(zip(switching, places, strict=False))
     kept = graph.ninputs + sum(n.size for n in graph.nodes if not isinstance(n, Affine)) - np.sum(phases >= 0)
-    # Interval arithmetic guards a restricted function, and it does not know of inexact weights.
-    if not graph.restricted and graph.size * kept <= _MOST_COEFFICIENTS:
+    # Inexact weights would blur the edge of a function's domain, and a number that must stay whole.
+    exact = graph.restricted or any(node.sharp and isinstance(node, Affine) for node in graph.nodes)
+    if not exact and graph.size * kept <= _MOST_COEFFICIENTS:
         folded = _Folder(graph, int(kept)).run(phases, where)
         if _cost(folded.graph) <= _cost(graph):
             return folded
-    return Folded(replace(graph), tuple(zip(switching, places, strict=False)))  # a copy frees the cache's key
+    return Folded(replace(graph), np.arange(len(phases)))  # a copy frees the cache's key
 
 
 class _Folder:
@@ -100,7 +90,7 @@ class _Folder:
         self._size, self._terms = n, 0
 
     def run(self, phases: Phases, where: dict[Node, Indices]) -> Folded:
-        forms, switches = self._forms, []
+        forms = self._forms
         for node in self._graph.nodes:
             self._terms += len(node.sources) + WEIGHT_ULPS if isinstance(node, Affine) else 4
             block = forms[:, node.block]
@@ -121,10 +111,10 @@ class _Folder:
                 block[:, rows, 1 + len(self._basis) + np.arange(len(rows))] = 1.0
                 self._kept[node.start + rows] = self._append(copy)
                 self._basis += self._kept[node.start + rows].tolist()
-                if isinstance(copy, Elementwise) and node in where:
-                    switches.append((copy, where[node][rows]))
         outputs = self._placed(self._graph.outputs)
-        return Folded(Graph(self._graph.ninputs, tuple(self._nodes), outputs), tuple(switches))
+        return Folded(
+            Graph(self._graph.ninputs, tuple(self._nodes), outputs), np.flatnonzero(phases == UNSTABLE)
+        )
 
     def _placed(self, entries: Indices) -> Indices:
         """Put old entries on the new tape."""

@@ -18,18 +18,28 @@ twice what they need, which covers the rounding of the bounds themselves.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, middle
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
 from overtpoly._graph.intervals import bound_node, domain_fault
+from overtpoly._kernel.loader import KERNEL
+from overtpoly._kernel.programs import program
 from overtpoly._sets.linear import Domain, Fault, Linearization
 
+UNSTABLE = -1
+"""In place of a piece's number, for an entry that may not stay on one."""
+
+_FIRST_UNSET = np.array([(~bits & (bits + 1)).bit_length() - 1 for bits in range(255)] + [UNSTABLE], np.int8)
 _MOST_PROMOTED = 24  # gaps at kinks that get generators of their own; one layer may take half
 _LARGE_GAP = 0.05  # of the largest in its layer
 _FEW = 8  # so few entries are worth a backward pass, after four times as many smooth ones
+_ROUNDING_ALONE = 1e-9  # a smaller error is not worth giving up a slope for
 _NOTABLE = 0.1  # of a form's spread: an interval that gains less is not worth following
 
 
@@ -43,17 +53,93 @@ class Inexact(Affine):
 
 def linearize(graph: Graph, domain: Domain, *, intervals: bool = False) -> Linearization:
     """Linearize ``graph``. With ``intervals`` they are followed at every node, however little they gain."""
-    return Tape(graph, domain, intervals=intervals).linearization()
+    if compiled := program(graph, domain.centre.shape[1]):
+        return _in_kernel(compiled, graph, domain, intervals)
+    return _Passes(graph, domain, intervals).linearization()
 
 
 class Tape:
-    """The forward pass over a whole graph. Arrays are ``(entries, cells)``.
+    """:func:`linearize`, with what it learns of the entries on the way."""
+
+    def __init__(self, graph: Graph, domain: Domain, *, intervals: bool = False) -> None:
+        self._graph, self._arguments = graph, (graph, domain, intervals)
+        self._compiled = program(graph, domain.centre.shape[1])
+        if self._compiled:
+            self._strays = np.zeros(sum(node.size for node in switches(graph)), np.uint8)
+            self._line = _in_kernel(self._compiled, *self._arguments, strays=self._strays)
+        else:
+            self._passes = _Passes(*self._arguments)
+
+    def linearization(self) -> Linearization:
+        return self._line if self._compiled else self._passes.linearization()
+
+    def bounds(self, entries: slice | Indices = slice(None)) -> tuple[Array, Array]:
+        """Bounds ``(entries, cells)``. The kernel keeps none unasked, so they cost it another pass."""
+        if self._compiled:
+            return self._bounds[0, entries], self._bounds[1, entries]
+        return self._passes.bounds(entries)
+
+    def pieces(self) -> NDArray[np.int8]:
+        """For each piecewise-linear entry, the piece that it stays on in all the cells, or ``UNSTABLE``."""
+        if self._compiled:
+            return _FIRST_UNSET[self._strays]  # a bit for each piece that some cell may stray from
+        found = [np.empty(0, np.int8)]
+        for node in switches(self._graph):
+            lower, upper = self.bounds(node.reads)
+            lower, upper, kinks = lower.min(axis=1), upper.max(axis=1), node.function.kinks
+            piece = np.searchsorted(kinks, upper)
+            stable = (piece <= np.searchsorted(kinks, lower, "right")) & (lower <= upper)  # NaN sorts last
+            found.append(np.where(stable, piece, UNSTABLE).astype(np.int8))
+        return np.concatenate(found)
+
+    @cached_property
+    def _bounds(self) -> Array:
+        bounds = np.empty((2, self._graph.size, self._line.centre.shape[1]))
+        _in_kernel(self._compiled, *self._arguments, bounds=bounds)
+        return bounds
+
+
+def switches(graph: Graph) -> list[Elementwise]:
+    """The piecewise-linear nodes."""
+    return [node for node in graph.nodes if isinstance(node, Elementwise) and node.function.slopes]
+
+
+def _in_kernel(
+    compiled: Any, graph: Graph, domain: Domain, intervals: bool, strays: Any = None, bounds: Any = None
+) -> Linearization:
+    (inputs, cells), outputs, axes = domain.centre.shape, len(graph.outputs), domain.axes
+    vectors = np.empty((4, outputs, cells))
+    jacobian, blame = np.empty((cells, outputs, inputs)), np.empty((cells, outputs, axes))
+    KERNEL.native.linearize(
+        *(compiled, axes, int(intervals), _MOST_PROMOTED),
+        *(domain.centre, domain.generators, domain.slack, domain.lower, domain.upper),
+        *(vectors, jacobian, blame, strays, bounds),
+    )
+    line = Linearization(vectors[0], jacobian, vectors[1], blame, vectors[2], vectors[3])
+    if graph.restricted and len(lost := np.flatnonzero(np.isnan(line.error).any(axis=0))):
+        return replace(line, fault=_fault_among(graph, domain, lost))
+    return line
+
+
+def _fault_among(graph: Graph, domain: Domain, lost: Indices) -> Fault | None:
+    """The kernel does not say why it lost a cell, so NumPy goes over those again."""
+    with np.errstate(all="ignore"):
+        fault = _Passes(graph, domain.select(lost), intervals=True).fault()
+    if fault is None:
+        return None
+    cells, blame = np.zeros(domain.centre.shape[1], bool), np.zeros((domain.centre.shape[1], domain.axes))
+    cells[lost], blame[lost] = fault.cells, fault.blame
+    return Fault(fault.message, cells, blame)
+
+
+class _Passes:
+    """Both passes in NumPy; ``_kernel/src/tape.h`` is their twin. Arrays are ``(entries, cells)``.
 
     For each entry ``dev = generators @ e ± slack``, ``|dev| <= spread`` and ``|centre| + |dev| <= size``.
     The spread has room for the rounding of ``centre ± spread``.
     """
 
-    def __init__(self, graph: Graph, domain: Domain, *, intervals: bool = False) -> None:
+    def __init__(self, graph: Graph, domain: Domain, intervals: bool) -> None:
         self._graph, self._axes, self._intervals = graph, domain.axes, intervals
         count, inputs, cells = domain.generators.shape
         spare = min(_MOST_PROMOTED, sum(node.size for node in graph.buried))
@@ -92,9 +178,10 @@ class Tape:
         centre, (lower, upper), fault = self._forms[0, graph.outputs], self.bounds(graph.outputs), None
         if not (finite := np.isfinite(error)).all():
             lower[~finite] = upper[~finite] = np.nan
-            fault = self._fault() if graph.restricted else None
+            fault = self.fault() if graph.restricted else None
         # Where the error alone is wider than the interval, a constant is the better line in every way.
         if (flat := 2 * error > upper - lower).any():
+            flat &= (error > _ROUNDING_ALONE * (1 + self._size[graph.outputs])) | (lower == upper)
             centre[flat], error[flat] = middle(lower[flat], upper[flat])
             jacobian[flat.T] = 0.0
         return Linearization(centre, jacobian, error, self._blame(weights), lower, upper, fault)
@@ -260,7 +347,8 @@ class Tape:
             blame += np.einsum("oec,aec->oac", weight, shares)
         return blame.transpose(2, 0, 1)
 
-    def _fault(self) -> Fault | None:
+    def fault(self) -> Fault | None:
+        """The first function that may be undefined, if any."""
         lower, upper = self.bounds()
         cells, blame = np.zeros(lower.shape[1], dtype=bool), np.zeros((lower.shape[1], self._axes))
         for node in self._graph.restricted:

@@ -12,6 +12,7 @@ from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import compile_expressions, real_symbols
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import WEIGHT_ULPS, Graph
+from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._step import linearization
 from overtpoly._step.folding import fold, unknown_phases
@@ -202,8 +203,9 @@ def test_a_narrow_layer_after_wide_ones_gets_sound_and_tighter_bounds(rng, monke
     narrow = graph.nodes[-2].reads
     after = np.subtract(*Tape(graph, domain).bounds(narrow)[::-1])
     monkeypatch.setattr(linearization, "_FEW", 0)
-    before = np.subtract(*Tape(graph, domain).bounds(narrow)[::-1])
-    assert np.all(after <= before)
+    with KERNEL.using("numpy"):
+        before = np.subtract(*Tape(graph, domain).bounds(narrow)[::-1])
+    assert np.all(after <= before * (1 + 1e-9))
     assert share or after.sum() < 0.99 * before.sum()
 
 

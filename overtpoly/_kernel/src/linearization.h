@@ -1,0 +1,90 @@
+/* `linearize`: one task takes LANES cells through both passes, while their forms are in cache.
+ * It has a axes, g generators and p spare ones. If v is not zero, intervals are followed at every node. */
+
+enum { IN_CENTRE, IN_GENERATORS, IN_SLACK, IN_LOWER, IN_UPPER, OUT_VECTORS, OUT_JACOBIAN, OUT_BLAME, OUT_STRAYS, OUT_BOUNDS };
+
+INLINE Index spare_generators(const Job *job) {
+    return job->program->buried < SIZE(job, 'p') ? job->program->buried : SIZE(job, 'p');
+}
+
+/* An odd stride spreads the entries over all the sets of the cache. */
+INLINE Index entry_stride(const Job *job) { return (GENERATORS + SIZE(job, 'g') + spare_generators(job)) | 1; }
+
+INLINE Index adjoint_width(const Program *program) { return program->outputs > FEW ? program->outputs : FEW; }
+
+static void read_domain(Tape *tape, const Job *job, Index first, Index left) {
+    const Array *in = job->arrays;
+    for (Index i = 0; i < tape->program->inputs; i++) {
+        Vector *entry = entry_at(tape, i);
+#define READ(which) gather(at(&in[which], i, first, 0), in[which].stride[1], left)
+        entry[CENTRE] = READ(IN_CENTRE), entry[SLACK] = READ(IN_SLACK), entry[ERROR] = ZERO;
+        for (Index g = 0; g < tape->given; g++)
+            entry[GENERATORS + g] = gather(at(&in[IN_GENERATORS], g, i, first), in[IN_GENERATORS].stride[2], left);
+        measure(tape, entry);
+        confine(entry, (Interval){READ(IN_LOWER), READ(IN_UPPER)});
+#undef READ
+    }
+}
+
+/* For each piecewise-linear entry, set the bit of each piece that some cell may stray from. */
+static void mark_strays(const Tape *tape, Mask lost, unsigned char *strays) {
+    const Program *program = tape->program;
+    for (const Node *node = program->nodes; node < program->nodes + program->count; node++) {
+        const Function *f = &node->function;
+        for (Index r = 0; node->kind == ELEMENTWISE && f->piecewise_linear && r < node->size; r++, strays++) {
+            Interval x = interval_of(entry_at(tape, node->sources[r]));
+            unsigned char bits = any(lost) ? 0xff : 0xff << (f->kinks + 1);
+            for (int k = 0; k < f->kinks; k++)
+                bits |= any(~(x.high <= f->kink[k])) << k | any(~(x.low >= f->kink[k])) << (k + 1);
+            if (bits & ~__atomic_load_n(strays, __ATOMIC_RELAXED)) __atomic_fetch_or(strays, bits, __ATOMIC_RELAXED);
+        }
+    }
+}
+
+static void run_linearization(const Job *job, Index task, void *scratch) {
+    const Program *program = job->program;
+    const Array *out = job->arrays;
+    Index first = task * LANES, left = SIZE(job, 'c') - first, outputs = program->outputs, axes = SIZE(job, 'a');
+    Tape tape = {.program = program, .entries = scratch, .stride = entry_stride(job), .intervals = SIZE(job, 'v')};
+    tape.count = tape.given = SIZE(job, 'g'), tape.most = tape.given + spare_generators(job), tape.used = splat(tape.given);
+    tape.each = SIZE(job, 'p') / 2;
+    tape.rounding = (program->longest_sum + program->inputs + tape.most + WEIGHT_ULPS + 8) * EPS;
+    tape.adjoint = tape.entries + program->size * tape.stride;
+    Vector *errors = tape.adjoint + program->size * adjoint_width(program), *blame = errors + outputs;
+    tape.room = (Index *)(blame + outputs * axes);
+
+    read_domain(&tape, job, first, left);
+    forward(&tape);
+    substitute(&tape, program->output, outputs, program->count, errors, blame, axes);
+
+    Mask spoiled = tape.spoiled != 0;
+    for (Index o = 0; o < outputs; o++) {
+        const Vector *entry = entry_at(&tape, program->output[o]);
+        Vector sizes = errors[o] + entry[SIZE];
+        for (Index i = 0; i < program->inputs; i++) sizes += magnitude(tape.adjoint[i * outputs + o]);
+        Vector width = entry[UPPER] - entry[LOWER];
+        Mask lost = spoiled | ~is_finite(sizes), real = errors[o] > ROUNDING_ALONE * (1 + entry[SIZE]);
+        Mask flat = (2 * errors[o] > width) & (real | (width == 0)) & ~lost; /* a constant is the better line */
+        Ball ball = around(interval_of(entry));
+        Vector results[] = {choose(flat, ball.centre, entry[CENTRE]), choose(flat, ball.radius, errors[o]), entry[LOWER], entry[UPPER]};
+        for (int k = 0; k < 4; k++)
+            scatter(at(&out[OUT_VECTORS], k, o, first), out[OUT_VECTORS].stride[2], left, k ? unless(lost, results[k]) : results[k]);
+        for (Index i = 0; i < program->inputs; i++)
+            scatter(at(&out[OUT_JACOBIAN], first, o, i), out[OUT_JACOBIAN].stride[0], left, only(~flat, tape.adjoint[i * outputs + o]));
+        for (Index a = 0; a < axes; a++)
+            scatter(at(&out[OUT_BLAME], first, o, a), out[OUT_BLAME].stride[0], left, unless(lost, blame[o * axes + a]));
+    }
+    if (out[OUT_STRAYS].data) mark_strays(&tape, spoiled, out[OUT_STRAYS].data);
+    for (Index e = 0; out[OUT_BOUNDS].data && e < program->size; e++)
+        for (int side = 0; side < 2; side++)
+            scatter(at(&out[OUT_BOUNDS], side, e, first), out[OUT_BOUNDS].stride[2], left, unless(spoiled, entry_at(&tape, e)[side]));
+}
+
+static bool plan_linearization(Job *job) {
+    const Program *program = job->program;
+    job->run = run_linearization, job->tasks = ceiling_of(SIZE(job, 'c'), LANES);
+    job->scratch = program->size * (entry_stride(job) + adjoint_width(program)) + program->outputs * (1 + SIZE(job, 'a'));
+    job->scratch = job->scratch * sizeof(Vector) + picks_bytes(program);
+    job->cost = 100 + (4.0 + SIZE(job, 'g') + program->outputs) * (0.15 * program->weights + 1.5 * program->size);
+    return SIZE(job, 'a') <= SIZE(job, 'g') && SIZE(job, 'f') == 4 && (!job->arrays[OUT_BOUNDS].data || SIZE(job, 'b') == 2);
+}

@@ -1,0 +1,6 @@
+/* The operations, compiled for any processor. */
+#include "kernel.h"
+
+#define LANES 2
+#define OPERATIONS portable_operations
+#include "operations.h"
