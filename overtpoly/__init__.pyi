@@ -5,6 +5,9 @@ from overtpoly._controller.controller import Controller as Controller
 from overtpoly._enclosures.bounding_set import BoundingSet as BoundingSet
 from overtpoly._enclosures.grid import Grid as Grid
 from overtpoly._errors import OvertPolyError as OvertPolyError
+from overtpoly._graph.choices import argmax as argmax
+from overtpoly._graph.choices import argmin as argmin
+from overtpoly._graph.choices import select as select
 from overtpoly._job import Job as Job
 from overtpoly._loop.closed_loop import ClosedLoop as ClosedLoop
 from overtpoly._milp.dependencies import DependencyGraph as DependencyGraph

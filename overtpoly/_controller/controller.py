@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overtpoly._arrays import Array
 from overtpoly._checks import choice, real_array
 from overtpoly._controller.arrays import Limits, Scaling, dense_graph, scaled_graph
+from overtpoly._controller.formulas import symbolic_inputs, traced_graph
 from overtpoly._controller.nnet import read_nnet
 from overtpoly._controller.onnx.reader import read_onnx
 from overtpoly._controller.onnx.writer import write_onnx
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._files import PathLike, as_path
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Node
+from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Select
+from overtpoly._graph.records import fingerprint
+from overtpoly._graph.symbolic import Network
 
 
 class Controller:
     """A feed-forward neural network, with its scaling and saturation.
 
-    Make one with :meth:`from_onnx`, :meth:`from_nnet` or :meth:`from_weights`. It is immutable, and stands
-    for the function that its weights define in real arithmetic.
+    Make one with :meth:`from_onnx`, :meth:`from_nnet`, :meth:`from_weights` or :meth:`from_function`. It is
+    immutable, and stands for the function that its weights define in real arithmetic.
 
     Examples
     --------
@@ -39,7 +41,9 @@ class Controller:
 
     def __init__(self, graph: Graph) -> None:
         if not isinstance(graph, Graph):
-            raise InputTypeError("Make a controller with Controller.from_onnx, from_nnet or from_weights.")
+            raise InputTypeError(
+                "Make a controller with Controller.from_onnx, from_nnet, from_weights or from_function."
+            )
         self._graph = graph
 
     @classmethod
@@ -131,6 +135,28 @@ class Controller:
             (input_scale, input_offset, input_limits), (output_scale, output_offset, output_limits)
         )
 
+    @classmethod
+    def from_function(cls, function: Callable[[Any], Any], ninputs: int) -> Controller:
+        """Trace a formula, which may call other controllers, into a controller.
+
+        Parameters
+        ----------
+        function
+            Takes a list of SymPy symbols and returns one expression for each control. It is called once, and
+            may use whatever a plant's ``update`` may.
+        ninputs
+            The size of an observation.
+
+        Examples
+        --------
+        >>> import overtpoly as op
+        >>> import sympy as sp
+        >>> relay = op.Controller.from_function(lambda x: [-2 * sp.sign(x[0] + x[1])], 2)
+        >>> relay([0.5, -0.25])
+        array([-2.])
+        """
+        return cls(traced_graph(function, ninputs))
+
     def with_scaling(
         self,
         *,
@@ -158,9 +184,10 @@ class Controller:
         )
 
     def to_onnx(self, path: PathLike) -> None:
-        """Write an ONNX file, scaling included, from which :meth:`from_onnx` gets the same controller.
+        """Write an ONNX file, scaling included, from which :meth:`from_onnx` gets the same function.
 
         The file takes ``(batch, ninputs)``. It is in float32 if that loses nothing, and otherwise in float64.
+        A network without jumps keeps its fingerprint too.
         """
         write_onnx(self._graph, path)
 
@@ -177,21 +204,15 @@ class Controller:
     @cached_property
     def fingerprint(self) -> str:
         """A SHA-256 hash, in hexadecimal, of the layers, the weights and the scaling."""
-        parts: list[tuple[str, ArrayLike]] = [("inputs", self.ninputs), ("outputs", self._graph.outputs)]
-        for node in self._graph.nodes:
-            parts.append((type(node).__name__, node.sources))
-            if isinstance(node, Affine):
-                parts += [("weight", node.weight), ("bias", node.bias)]
-            elif isinstance(node, Elementwise):
-                parts.append((node.function.name, node.function.parameters))
-        digest = hashlib.sha256()
-        for name, values in parts:
-            numbers = np.asarray(values, dtype=float) + 0.0  # -0.0 is 0.0
-            digest.update(f"{name}{numbers.shape}".encode() + numbers.astype("<f8").tobytes())
-        return digest.hexdigest()
+        return fingerprint(self._graph)
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """The controls, in float64, for one observation ``(ninputs,)`` or many ``(samples, ninputs)``."""
+    def __call__(self, x: Any) -> Any:
+        """The controls, in float64, for one observation ``(ninputs,)`` or many ``(samples, ninputs)``.
+
+        For an observation of SymPy expressions it gives a list of expressions, to be used in any formula.
+        """
+        if (inputs := symbolic_inputs(x, self.ninputs)) is not None:
+            return Network(self._graph, self.fingerprint).outputs(inputs)
         points = real_array(x, "x")
         if points.ndim not in (1, 2) or points.shape[-1] != self.ninputs:
             raise InputError(
@@ -216,16 +237,25 @@ class Controller:
                 layers[-1] += f" {kind}"
             else:
                 layers.append(kind)
+        if any(isinstance(node, Select) for node in self._graph.nodes):
+            layers = [layers[0], f"{self._graph.weights:,} weights, with jumps"]
+        if self._graph.jumps and layers[-1] != str(self.noutputs):
+            layers.append(str(self.noutputs))
         return f"<Controller: {' -> '.join(layers)}>"
 
     def _between(self, inputs: Scaling, outputs: Scaling) -> Controller:
         return type(self)(scaled_graph(self._graph, inputs, outputs))
 
 
+def graph_of(controller: Controller) -> Graph:
+    """A controller's graph, for the other packages."""
+    return controller._graph
+
+
 def _kind(node: Node) -> tuple[str, int]:
     """What a node is called in a summary, and its size if that is worth showing."""
     if not isinstance(node, Affine):
-        return node.function.name if isinstance(node, Elementwise) else "product", 0
+        return node.function.name if isinstance(node, Elementwise) else type(node).__name__.lower(), 0
     rows, columns = node.weight.shape
     used = np.count_nonzero(node.weight)
     if rows == columns and used == np.count_nonzero(node.weight.diagonal()):

@@ -15,8 +15,13 @@ from overtpoly._controller import limits
 from overtpoly._errors import InputError, OvertPolyError
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
+from overtpoly._graph.exact import exact_product
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, Node
+from overtpoly._graph.graph import Affine, ArgMax, Node
+from overtpoly._graph.sharpness import whole_entries
+
+_MOST_EXACT = 128
+"""Scalings and sums of at most this many entries keep their exact map, for whole numbers and for ties."""
 
 
 @contextmanager
@@ -54,17 +59,54 @@ class NetworkBuilder(Builder):
             self.reserve(len(values), len(values))
         return super().affine(values, matrix, bias)
 
-    def rescale(self, values: Indices, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> Indices:
-        if np.all(np.equal(scale, 1)):
-            if not np.any(offset):
-                return values
-            # Exporters interleave branches, so the layer that a bias belongs to need not be the last.
-            node = self._producer(values)
-            if isinstance(node, Affine) and not node.bias.any():
-                self.reserve(*node.weight.shape)
-                return self.affine(node.sources, node.weight, offset)
-        self.reserve(len(values), len(np.unique(values)))
-        return super().rescale(values, scale, offset)
+    def constant(self, values: ArrayLike) -> Indices:
+        bias = np.ravel(np.asarray(values, dtype=float))
+        return self.literal_affine(self.inputs[:0], np.zeros((len(bias), 0)), bias)
+
+    def rescale(
+        self, values: Indices, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0, *, rounded: bool = False
+    ) -> Indices:
+        """``scale * values + offset``, elementwise. An offset joins the bias-free affine node before it."""
+        if np.all(np.equal(scale, 1)) and not np.any(offset):
+            return values
+        # Exporters interleave branches, so the layer that a bias belongs to need not be the last.
+        node = self._producer(values) if np.all(np.equal(scale, 1)) else None
+        if isinstance(node, Affine) and not node.bias.any():
+            self.reserve(*node.weight.shape)
+            bias, ratios = np.broadcast_to(np.asarray(offset, dtype=float), node.size), None
+            if node.ratios is not None and not rounded:
+                ratios = node.ratios.copy()
+                with np.errstate(all="ignore"):
+                    ratios[:, -2] = exact_product(bias, ratios[:, -1])
+            return self.exact_affine(node.sources, node.weight, bias, ratios)
+        unique, weight = self._diagonal(values, scale)
+        return (self.affine if rounded or len(values) > _MOST_EXACT else self.literal_affine)(
+            unique, weight, offset
+        )
+
+    def divide(self, values: Indices, divisors: Array) -> Indices:
+        """``values / divisors``, elementwise."""
+        if np.all(divisors == 1):
+            return values
+        unique, signs = self._diagonal(values, np.sign(divisors))
+        bias, sizes = np.zeros(len(values)), np.abs(divisors)
+        ratios = np.c_[signs, bias, sizes] if len(values) <= _MOST_EXACT else None
+        return self.exact_affine(unique, signs / sizes[:, None], bias, ratios)
+
+    def _diagonal(self, values: Indices, factors: ArrayLike) -> tuple[Indices, Array]:
+        unique, position = np.unique(values, return_inverse=True)
+        self.reserve(len(values), len(unique))
+        weight = np.zeros((len(values), len(unique)))
+        weight[np.arange(len(values)), position] = factors
+        return unique, weight
+
+    def is_whole(self, values: Indices) -> bool:
+        """Whether the entries are always whole numbers."""
+        return bool(whole_entries(self._so_far(values))[values].all())
+
+    def counts_from_zero(self, values: Indices) -> bool:
+        """Whether each entry is the result of an argmax."""
+        return set(values.tolist()) <= {node.start for node in self._nodes if isinstance(node, ArgMax)}
 
     def total(self, terms: Indices, factors: ArrayLike = 1.0, *, divisor: int = 1) -> Indices:
         """The sum of each row of ``factors * terms``, over ``divisor``."""
@@ -73,7 +115,10 @@ class NetworkBuilder(Builder):
         weight = np.zeros((len(terms), len(unique)))
         # Exact, provided that an entry which a row repeats has whole numbers as its factors.
         np.add.at(weight, (np.arange(len(terms))[:, None], position.reshape(terms.shape)), factors)
-        return self.affine(unique, weight / divisor)
+        whole = len(terms) <= _MOST_EXACT and not np.any(np.mod(factors, 1))
+        bias = np.zeros(len(terms))
+        ratios = np.c_[weight, bias, np.full(len(terms), divisor)] if whole else None
+        return self.exact_affine(unique, weight / divisor, bias, ratios)
 
     def clip(self, values: Indices, low: ArrayLike, high: ArrayLike) -> Indices:
         """``min(max(values, low), high)``, elementwise. Limits may be infinite."""

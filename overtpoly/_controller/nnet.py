@@ -59,7 +59,7 @@ def read_nnet(path: Path, *, normalize: bool) -> Graph:
         builder = NetworkBuilder(found[0])
         values = builder.rescale(builder.clip(builder.inputs, low, high), offset=-means[: found[0]])
         with np.errstate(over="ignore"):
-            values = builder.rescale(values, 1 / scales[: found[0]])
+            values = builder.rescale(values, 1 / scales[: found[0]], rounded=True)
         values = builder.layers(values, weights, biases, [RELU] * (len(weights) - 1))
         return builder.finish(builder.rescale(values, scales[found[0] :], means[found[0] :]))
 

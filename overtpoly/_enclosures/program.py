@@ -44,7 +44,7 @@ class Program:
     def of(cls, expression: Any, symbols: Sequence[Any], where: str) -> Program:
         """Translate a SymPy expression in ``symbols``. ``where`` names it in messages."""
         pool, names = Pool(len(symbols)), [symbol.name for symbol in symbols]
-        (scalar,) = translate(pool, [expression], symbols, where)
+        (scalar,) = translate(pool, [expression], symbols, where, smooth=True)
         steps = decompose(pool, scalar, names, formulas=True)
         if any(isinstance(step, Univariate) and isinstance(step.function, Formula) for step in steps):
             return cls(where, steps, decompose(pool, scalar, names, formulas=False))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from overtpoly._arrays import Array, Indices, Mask, frozen
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select
+from overtpoly._graph.ranking import scores
 from overtpoly._graph.sharpness import marked
 
 
@@ -53,21 +54,6 @@ class Builder:
         bias = np.ravel(np.asarray(values, dtype=float))
         return self.affine(self.inputs[:0], np.zeros((len(bias), 0)), bias)
 
-    def rescale(self, values: Indices, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> Indices:
-        """``scale * values + offset``, elementwise. An offset joins the bias-free affine node before it."""
-        factors = np.broadcast_to(np.asarray(scale, dtype=float), len(values))
-        if np.all(factors == 1):
-            if not np.any(offset):
-                return values
-            last = self._nodes[-1] if self._nodes else None
-            whole = last is not None and np.array_equal(values, np.arange(last.start, self.size))
-            if whole and isinstance(last, Affine) and not last.bias.any():
-                return self.affine(last.sources, last.weight, offset)
-        unique, position = np.unique(values, return_inverse=True)
-        weight = np.zeros((len(values), len(unique)))
-        weight[np.arange(len(values)), position] = factors
-        return self.affine(unique, weight, offset)
-
     def apply(self, function: Function, values: Indices, labels: Sequence[str] = ()) -> Indices:
         """``function(values)``."""
         return self._append(Elementwise(self.size, frozen(values, np.intp), function, tuple(labels)))
@@ -78,6 +64,9 @@ class Builder:
 
     def argmax(self, values: Indices, label: str = "") -> Indices:
         """One entry: the index of the first greatest value."""
+        values, sign = scores(self._so_far(values), np.asarray(values))
+        if sign < 0:
+            values = self.literal_affine(values, -np.eye(len(values)))
         return self._append(ArgMax(self.size, frozen(values, np.intp), label))
 
     def select(
@@ -112,7 +101,7 @@ class Builder:
     def finish(self, outputs: Indices) -> Graph:
         """The graph with these outputs, without the entries that they do not depend on."""
         outputs = np.asarray(outputs, dtype=np.intp)
-        needed = Graph(len(self.inputs), tuple(self._nodes), outputs).needs(outputs)
+        needed = self._so_far(outputs).needs(outputs)
         needed[self.inputs] = True
         place = np.cumsum(needed) - 1
         nodes: list[Node] = []
@@ -132,6 +121,9 @@ class Builder:
             else:
                 nodes.append(_part(node, rows, start, place))
         return marked(Graph(len(self.inputs), tuple(nodes), frozen(place[outputs], np.intp)))
+
+    def _so_far(self, outputs: Indices) -> Graph:
+        return Graph(len(self.inputs), tuple(self._nodes), outputs)
 
     def _copies(self, values: Indices) -> Indices:
         """Distinct entries with the same values. Adding up repeated columns of a matrix would round."""

@@ -11,9 +11,12 @@ from typing import Any
 import sympy as sp
 
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
-from overtpoly._graph import table
+from overtpoly._graph import logic, table
+from overtpoly._graph.conditions import JUMPS, Jumps, is_condition
 from overtpoly._graph.graph import Graph
-from overtpoly._graph.scalars import Pool, Scalar
+from overtpoly._graph.inlining import inlined
+from overtpoly._graph.scalars import Call, Pool, Scalar
+from overtpoly._graph.symbolic import Network, Output
 
 MAX_DEPTH = 100
 """The deepest nesting of operations in one expression."""
@@ -37,8 +40,8 @@ _OF_ONE_OVER = {
 }
 _KNOWN = {sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.cot, sp.atan2, *_DIRECT, *_ONE_OVER, *_OF_ONE_OVER}
 _SUPPORTED = (
-    "+ - * /, powers, sqrt, exp, log, Abs, Min, Max, and the trigonometric and hyperbolic functions "
-    "with their inverses"
+    "+ - * /, powers, sqrt, exp, log, Abs, Min, Max, the trigonometric and hyperbolic functions "
+    "with their inverses, Piecewise, sign, Heaviside, floor, ceiling, frac and Mod"
 )
 _RECIPROCAL = table.power(Fraction(-1))
 
@@ -48,18 +51,30 @@ def real_symbols(names: Sequence[str]) -> list[sp.Symbol]:
     return [sp.Symbol(name, real=True) for name in names]
 
 
-def compile_expressions(expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str) -> Graph:
+def compile_expressions(
+    expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str, *, branch_cut: bool = False
+) -> Graph:
     """A graph of ``expressions`` as functions of ``symbols``. ``where`` names their origin in messages."""
     pool = Pool(len(symbols))
-    return pool.compile(translate(pool, expressions, symbols, where))
+    return pool.compile(translate(pool, expressions, symbols, where, branch_cut=branch_cut))
 
 
 def translate(
-    pool: Pool, expressions: Sequence[Any], symbols: Sequence[sp.Symbol], where: str
+    pool: Pool,
+    expressions: Sequence[Any],
+    symbols: Sequence[sp.Symbol],
+    where: str,
+    *,
+    smooth: bool = False,
+    branch_cut: bool = False,
 ) -> list[Scalar]:
-    """The expressions as scalars of ``pool``, whose first inputs are ``symbols``. Symbols match by name."""
+    """The expressions as scalars of ``pool``, whose first inputs are ``symbols``. Symbols match by name.
+
+    With ``smooth`` every atom is a function or a product: a jump is refused, and a network is written out.
+    With ``branch_cut``, ``atan2`` jumps on the negative axis. Otherwise it is undefined there.
+    """
     names = {symbol.name: scalar for symbol, scalar in zip(symbols, pool.inputs, strict=False)}
-    translator = _Translator(pool, names)
+    translator = _Translator(pool, names, smooth, branch_cut)
     scalars = []
     for i, expression in enumerate(expressions):
         translator.where = f"{where}[{i}]" if len(expressions) > 1 else where
@@ -79,10 +94,14 @@ def as_expression(value: Any, where: str) -> sp.Expr:
 
 
 class _Translator:
-    def __init__(self, pool: Pool, names: dict[str, Scalar]) -> None:
+    def __init__(self, pool: Pool, names: dict[str, Scalar], smooth: bool, branch_cut: bool) -> None:
         self.pool, self.names, self.where = pool, names, ""
         self._done: dict[sp.Expr, Scalar] = {}
         self._approximations = 0
+        self._smooth, self._branch_cut = smooth, branch_cut
+        self._jumps = Jumps(pool, self.convert, self._sum, self._label)
+        self._graphs: dict[Network, Graph] = {}
+        self._inlined: dict[tuple[Any, ...], list[Scalar]] = {}
 
     def convert(self, expression: sp.Expr, depth: int) -> Scalar:
         if depth > MAX_DEPTH:
@@ -99,6 +118,13 @@ class _Translator:
                     f"{', '.join(self.names)}; give a parameter as a number."
                 )
             return self.names[expression.name]
+        if is_condition(expression):
+            return self._jumps.condition(expression, depth)
+        if isinstance(expression, Output):
+            return self._output(expression, depth)
+        if isinstance(expression, JUMPS):
+            self._allow_jump(expression)
+            return self._jumps.function(expression, depth)
         if not expression.args:
             return self._number(expression)
         kind = expression.func
@@ -132,6 +158,25 @@ class _Translator:
             sign = 1 if kind is sp.Max else -1
             return reduce(_larger, sorted((part * sign for part in parts), key=lambda p: not p.terms)) * sign
         return self._function(expression, parts)
+
+    def _allow_jump(self, expression: sp.Expr) -> None:
+        if self._smooth:
+            raise UnsupportedError(
+                f"{self.where} uses {shortened(expression)}, which jumps, and it must be continuous here. "
+                "Write a continuous form such as tanh(x / width), Min or Max."
+            )
+
+    def _output(self, expression: Output, depth: int) -> Scalar:
+        network, position, *inputs = expression.args
+        graph = self._graphs.setdefault(network, network.graph)
+        arguments = tuple(self.convert(value, depth + 1) for value in inputs)
+        if graph.jumps:
+            self._allow_jump(expression)
+        if not self._smooth:
+            return self.pool.atom(arguments, operator=Call(graph, int(position)))
+        if (key := (network, *inputs)) not in self._inlined:
+            self._inlined[key] = inlined(graph, arguments)
+        return self._inlined[key][position]
 
     def _number(self, expression: sp.Expr) -> Scalar:
         exact = expression.is_Rational or expression.is_Float
@@ -206,8 +251,17 @@ class _Translator:
             return x.apply(_RECIPROCAL, label).apply(_DIRECT[_OF_ONE_OVER[kind]], label)
         if kind is sp.cot:
             return x.apply(table.COS) * x.apply(table.SIN).apply(_RECIPROCAL, label)
-        # atan2 by the half-angle formula, whose divisor is zero exactly on the branch cut.
         y, x = parts
+        if not self._branch_cut:
+            return self._angle(y, x, label)
+        # Behind the y axis, reflect in it. Each formula then keeps well away from its own pole.
+        pi = self.convert(sp.pi, 0)
+        half_turn = logic.either(logic.positive(y, strict=False, label=label), pi, -pi, label)
+        ahead = logic.positive(x, strict=False, label=label)
+        return logic.either(ahead, self._angle(y, x, label), half_turn - self._angle(y, -x, label), label)
+
+    def _angle(self, y: Scalar, x: Scalar, label: str) -> Scalar:
+        """atan2 by the half-angle formula, whose divisor is zero exactly on the branch cut."""
         if not (y.terms or y.constant):
             # A factor of 0 would drop that divisor. This is 0 too, and is defined only where x > 0.
             return (-x.apply(table.power(Fraction(-1, 2)), label)).apply(table.RELU)

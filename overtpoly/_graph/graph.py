@@ -121,6 +121,20 @@ class Affine(_Block):
         return bias - self.rounding * np.abs(bias) - TINY * faint
 
     @cached_property
+    def quotient(self) -> tuple[Array, Array, Array] | None:
+        """For a sharp node that divides: weight, bias and divisor, so that ``49 / 49`` comes out as 1."""
+        if not self.sharp or self.ratios is None:
+            return None
+        rounded = np.c_[self.weight, self.bias, np.ones(self.size)]
+        rows = np.where(np.isnan(self.ratios).any(axis=1, keepdims=True), rounded, self.ratios)
+        return None if (rows[:, -1] == 1).all() else (rows[:, :-2], rows[:, -2:-1], rows[:, -1:])
+
+    def value(self, sources: Array) -> Array:
+        """The block, for a batch of sources."""
+        weight, bias, divisor = self.quotient or (self.weight, self.column, 1.0)
+        return (weight @ sources + bias) / divisor
+
+    @cached_property
     def exact_terms(self) -> tuple[Indices, Array, Array, Array] | None:
         """``ratios`` for the stacked ``[lower, -upper]``: the terms' places and factors, bias, divisor."""
         if self.ratios is None:
@@ -263,9 +277,14 @@ class Graph:
         return tuple(n for n in self.nodes if isinstance(n, Elementwise) and n.function.requirement)
 
     @cached_property
+    def partial_nodes(self) -> tuple[Node, ...]:
+        """The nodes that may be undefined somewhere: outside a function's domain, or for a bad index."""
+        return (*self.restricted, *(node for node in self.nodes if isinstance(node, Select)))
+
+    @property
     def partial(self) -> bool:
-        """Whether it may be undefined somewhere: outside a function's domain, or for a bad index."""
-        return bool(self.restricted) or any(isinstance(node, Select) for node in self.nodes)
+        """Whether it may be undefined somewhere."""
+        return bool(self.partial_nodes)
 
     @cached_property
     def jumps(self) -> bool:
@@ -318,6 +337,8 @@ class Graph:
                 values, result = tape[node.reads], tape[node.block]
                 if jumps and (is_jump(node) or not np.isfinite(values).all()):
                     result[...] = _lazy_value(node, values)
+                elif isinstance(node, Affine) and node.quotient:
+                    result[...] = node.value(values)
                 elif isinstance(node, Affine):
                     np.matmul(node.weight, values, out=result)
                     result += node.column
@@ -361,7 +382,7 @@ def _lazy_value(node: Node, values: Array) -> Array:
     """A node's block, in which an undefined or infinite source spoils only the entries that use it."""
     lost = ~np.isfinite(values)
     if isinstance(node, Affine):
-        return np.where(node.reached(lost), np.nan, node.weight @ np.where(lost, 0.0, values) + node.column)
+        return np.where(node.reached(lost), np.nan, node.value(np.where(lost, 0.0, values)))
     values = np.where(lost, np.nan, values)
     if isinstance(node, Elementwise):
         return node.function.value(values)

@@ -13,11 +13,12 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from types import FrameType
 from typing import Any
 
 import sympy as sp
+from sympy.core import sorting
 from sympy.core.relational import Relational
 from sympy.logic.boolalg import Boolean, BooleanFalse, BooleanTrue
 from sympy.matrices.repmatrix import RepMatrix
@@ -25,6 +26,7 @@ from sympy.matrices.repmatrix import RepMatrix
 from overtpoly._errors import InputTypeError
 from overtpoly._graph.expressions import shortened
 from overtpoly._graph.frames import compares_values, is_number, is_users, looks_among_numbers
+from overtpoly._graph.piecewise import Mod, Piecewise
 
 CHOICE_ADVICE = (
     "Write a choice as sympy.Piecewise((a, sympy.Eq(u[0], 1)), (b, True)) or op.select(u[0], options)"
@@ -200,12 +202,24 @@ def _fact(name: str, original: Any) -> property:
     return property(fact)
 
 
+def _as_written(original: Any, owner: Any, substitute: Any) -> Any:
+    """For the constructors that have a substitute. SymPy's own algorithms keep their ``Piecewise``."""
+    usual = super(owner, owner).__new__ if original is _ABSENT else original
+
+    def new(cls: Any, *arguments: Any, **options: Any) -> Any:
+        if cls is owner and (_thread.watch if owner is sp.Mod else _asked_by_user()):
+            return substitute(*arguments, **options)
+        return usual(cls, *arguments, **options)
+
+    return staticmethod(new)
+
+
 @cache
 def _wrappers() -> list[tuple[type, str, Any, Any]]:
     """Each class, the name of its attribute, what SymPy has there, and what replaces it."""
     found: list[tuple[type, str, Any, Any]] = []
 
-    def wrap(owner: type, name: str, make: Callable[[Any], Any]) -> None:
+    def wrap(owner: Any, name: str, make: Callable[[Any], Any]) -> None:
         original = vars(owner).get(name, _ABSENT)
         found.append((owner, name, original, make(original)))
 
@@ -217,6 +231,10 @@ def _wrappers() -> list[tuple[type, str, Any, Any]]:
         wrap(owner, "__bool__", _truth)
     wrap(sp.Basic, "__hash__", _hash)
     wrap(sp.Expr, "equals", _equals)
+    if hasattr(sorting, "_node_count"):  # And and Or sort by it, and it visits a shared part along every path
+        wrap(sorting, "_node_count", lru_cache(maxsize=4096, typed=True))
+    for owner, substitute in ((sp.Piecewise, Piecewise), (sp.Mod, Mod)):
+        wrap(owner, "__new__", partial(_as_written, owner=owner, substitute=substitute))
     for name in (f"is_{fact}" for fact in _FACTS):
         for owner in (sp.Basic, sp.Expr):
             if isinstance(vars(owner).get(name), property):

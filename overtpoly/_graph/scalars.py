@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
 
+from overtpoly._arrays import Indices
 from overtpoly._errors import InputError
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.exact import over_one_denominator
@@ -23,13 +24,50 @@ _Form: TypeAlias = tuple[tuple[tuple[int, Fraction], ...], Fraction]
 
 
 @dataclass(frozen=True)
+class Contest:
+    """The index of the first greatest argument."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The argument after the first that the first one counts to. See :class:`Select`."""
+
+    conditional: bool = False
+    total: bool = False
+    """Whether the index is a truth and there are two options, so that it is always valid."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """One output of a graph, whose inputs are the arguments."""
+
+    graph: Graph
+    output: int
+
+
+Operator: TypeAlias = Contest | Choice | Call
+
+
+@dataclass(frozen=True)
 class Atom:
-    """An input (no arguments), a function of one scalar, or a product of two (no function)."""
+    """An input (no arguments), a function of one scalar, an operator, or else a product of two scalars."""
 
     arguments: tuple[Scalar, ...] = ()
     function: Function | None = None
     label: str = ""
     level: int = 0
+    operator: Operator | None = None
+    partial: bool = False
+    """Whether it may be undefined."""
+
+    @property
+    def kind(self) -> Hashable:
+        """Atoms of one kind and level can share a node."""
+        if isinstance(self.operator, Choice):
+            return self.operator, self.arguments[0].form, len(self.arguments)
+        if self.operator is None:
+            return self.function
+        return getattr(self.operator, "graph", None), tuple(argument.form for argument in self.arguments)
 
 
 class Scalar:
@@ -88,7 +126,8 @@ class Pool:
     def __init__(self, ninputs: int) -> None:
         self.atoms = [Atom() for _ in range(ninputs)]
         self.inputs = [Scalar(self, {i: Fraction(1)}) for i in range(ninputs)]
-        self._known: dict[tuple[Function | None, tuple[_Form, ...]], int] = {}
+        self._known: dict[tuple[Function | Operator | None, tuple[_Form, ...]], int] = {}
+        self._representatives: dict[_Form, Scalar] = {}
 
     def number(self, value: Number) -> Scalar:
         return Scalar(self, {}, Fraction(value))
@@ -103,13 +142,38 @@ class Pool:
         return Scalar(self, {atom: value for atom, value in terms.items() if value}, constant)
 
     def atom(
-        self, arguments: tuple[Scalar, ...], function: Function | None = None, label: str = ""
+        self,
+        arguments: tuple[Scalar, ...],
+        function: Function | None = None,
+        label: str = "",
+        operator: Operator | None = None,
     ) -> Scalar:
-        index = self._known.setdefault((function, tuple(a.form for a in arguments)), len(self.atoms))
+        key = function or operator, tuple(a.form for a in arguments)
+        index = self._known.setdefault(key, len(self.atoms))
         if index == len(self.atoms):
             level = 1 + max((self.atoms[i].level for a in arguments for i in a.terms), default=0)
-            self.atoms.append(Atom(arguments, function, label, level))
+            partial = any(map(self.is_partial, arguments)) or self._restricts(function, operator)
+            self.atoms.append(Atom(arguments, function, label, level, operator, partial))
         return Scalar(self, {index: Fraction(1)})
+
+    def is_partial(self, scalar: Scalar) -> bool:
+        """Whether it may be undefined somewhere."""
+        return any(self.atoms[i].partial for i in scalar.terms)
+
+    @staticmethod
+    def _restricts(function: Function | None, operator: Operator | None) -> bool:
+        if isinstance(operator, Choice):
+            return not operator.total
+        return (
+            operator.graph.partial if isinstance(operator, Call) else bool(function and function.requirement)
+        )
+
+    def representative(self, scalar: Scalar) -> tuple[Fraction, Scalar]:
+        """A factor, and the scalar that stands for all multiples of this: a bare atom, or the first met."""
+        lead, unit = scalar._normalised()
+        bare = len(scalar.terms) == 1 and not scalar.constant
+        chosen = self._representatives.setdefault(unit.form, unit if bare else scalar)
+        return lead / chosen.terms[min(chosen.terms)], chosen
 
     def compile(self, outputs: Sequence[Scalar]) -> Graph:
         """A graph with, for each level of nesting, one affine node and one node for each kind of atom."""
@@ -117,22 +181,17 @@ class Pool:
         for index in reversed(range(len(self.atoms))):
             if index in used:
                 used.update(i for argument in self.atoms[index].arguments for i in argument.terms)
-        levels: dict[int, dict[Function | None, list[int]]] = defaultdict(lambda: defaultdict(list))
+        levels: dict[int, dict[Hashable, list[int]]] = defaultdict(lambda: defaultdict(list))
         for index in sorted(used):
-            levels[self.atoms[index].level][self.atoms[index].function].append(index)
+            levels[self.atoms[index].level][self.atoms[index].kind].append(index)
 
         layout = _Layout(self.inputs)
         for level in sorted(levels.keys() - {0}):
             layout.place(
                 [a for group in levels[level].values() for i in group for a in self.atoms[i].arguments]
             )
-            for function, group in levels[level].items():
-                atoms = [self.atoms[i] for i in group]
-                sources = np.array([layout.place(atom.arguments) for atom in atoms]).T
-                if function is None:
-                    entries = layout.builder.multiply(sources[0], sources[1])
-                else:
-                    entries = layout.builder.apply(function, sources[0], [atom.label for atom in atoms])
+            for group in levels[level].values():
+                entries = layout.node([self.atoms[i] for i in group])
                 layout.entries.update(zip(map(_bare, group), entries.tolist(), strict=True))
         return layout.builder.finish(np.array(layout.place(outputs), dtype=np.intp))
 
@@ -156,6 +215,22 @@ class _Layout:
     def __init__(self, inputs: Sequence[Scalar]) -> None:
         self.builder = Builder(len(inputs))
         self.entries = {scalar.form: i for i, scalar in enumerate(inputs)}
+
+    def node(self, atoms: Sequence[Atom]) -> Indices:
+        """The entries of atoms of one kind, whose arguments are on the tape."""
+        builder, first = self.builder, atoms[0]
+        sources = np.array([self.place(atom.arguments) for atom in atoms]).T
+        match first.operator:
+            case Contest():
+                return builder.argmax(sources[:, 0], first.label)
+            case Choice(conditional):
+                return builder.select(sources[0, 0], sources[1:], first.label, conditional=conditional)
+            case Call(graph):
+                outputs = [atom.operator.output for atom in atoms if isinstance(atom.operator, Call)]
+                return builder.call(graph, sources[:, 0])[outputs]
+        if first.function is None:
+            return builder.multiply(sources[0], sources[1])
+        return builder.apply(first.function, sources[0], [atom.label for atom in atoms])
 
     def place(self, scalars: Sequence[Scalar]) -> list[int]:
         """The scalars' entries, adding one affine node for those that are not on the tape yet."""

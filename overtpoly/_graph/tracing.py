@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from overtpoly._errors import InputError, InputTypeError, OvertPolyError
@@ -52,6 +53,15 @@ def structure(expressions: Iterable[sp.Basic]) -> Hashable:
             form = [places[id(p)] if isinstance(p, sp.Basic) else (p,) for p in contents[id(node)]]
             places[id(node)] = forms.setdefault((type(node), *form), len(forms))
     return tuple(forms), tuple(places[id(root)] for root in roots)
+
+
+def listed(values: Any, where: str) -> list[Any]:
+    """What a formula returned, as a flat list."""
+    if values is None or isinstance(values, str | Mapping | Set):
+        raise InputTypeError(f"{where} returns {values!r:.80}; it must return a list of SymPy expressions.")
+    if isinstance(values, np.ndarray):
+        return list(values.ravel().tolist())
+    return list(values) if isinstance(values, Iterable) or getattr(values, "is_Matrix", False) else [values]
 
 
 def _advice(error: BaseException, sizes: list[int]) -> str:

@@ -69,7 +69,9 @@ class ClosedLoop:
 class CompiledLoop(ClosedLoop):
     """The loop with its graphs. Every loop is one, but only the other packages may rely on these members."""
 
-    controller: Graph  # x -> u, the observation included
+    controller: (
+        Graph  # x -> u, the observation included; then the terms of a continuous plant that jump with u
+    )
     plant: Graph  # (x, u) -> the derivative, or the update of a map
     monitor: Monitor
     symbols: tuple[Any, ...]  # SymPy symbols of (x, u)

@@ -35,7 +35,7 @@ class Runs:
     """
 
     path: Array  # (n, runs, horizon * density + 1)
-    inputs: Array  # (m, runs, horizon)
+    inputs: Array  # (m, runs, horizon), with any further held inputs of the loop
     disturbances: Array  # (n, runs, horizon)
     density: int  # points in each period: 1 in discrete time
     steps: int
@@ -93,7 +93,7 @@ def unstarted(loop: CompiledLoop, start: Array, disturbances: Array, density: in
     """Runs of no steps yet, for :func:`continued`."""
     steps, density = disturbances.shape[2], density if loop.integration == "continuous" else 1
     path = np.full((steps * density + 1, *start.shape), np.nan)
-    inputs = np.full((steps, loop.ninputs, start.shape[1]), np.nan)
+    inputs = np.full((steps, loop.controller.noutputs, start.shape[1]), np.nan)
     path[0] = start
     return Runs(path.transpose(1, 2, 0), inputs.transpose(1, 2, 0), disturbances, density, 0)
 

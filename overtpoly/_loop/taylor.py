@@ -26,7 +26,7 @@ class Expansion:
         self, expressions: tuple[Any, ...], symbols: tuple[Any, ...], drift: tuple[float, ...] | None
     ) -> None:
         self._pool = pool = Pool(len(symbols) + (len(expressions) if drift is None else 0))
-        rates = translate(pool, expressions, symbols, "derivative")
+        rates = translate(pool, expressions, symbols, "derivative", smooth=True)
         biases = pool.inputs[len(symbols) :] if drift is None else [pool.number(value) for value in drift]
         series = Series(pool, [rate + bias for rate, bias in zip(rates, biases, strict=True)])
         self._coefficients: list[list[Scalar]] = []

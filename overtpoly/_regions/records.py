@@ -7,9 +7,13 @@ from typing import Any
 
 import shapely
 import sympy as sp
+from sympy.logic.boolalg import BooleanAtom
 
 from overtpoly._errors import InputError
 from overtpoly._graph.expressions import real_symbols
+from overtpoly._graph.piecewise import Mod, Piecewise
+from overtpoly._graph.records import graph_from, graph_record
+from overtpoly._graph.symbolic import Chosen, Greatest, Network, Output
 from overtpoly._regions.box import Box
 from overtpoly._regions.inequality import Formula, Inequality
 from overtpoly._regions.polygon import Polygon
@@ -31,8 +35,9 @@ _OPERATORS = {
         *("And", "Or", "Not", "Implies", "Xor", "Equivalent", "ITE"),
         *("LessThan", "StrictLessThan", "GreaterThan", "StrictGreaterThan", "Equality", "Unequality"),
         *("Add", "Mul", "Pow", "Min", "Max", "Abs", "exp", "log", "atan2", *_TRIGONOMETRIC),
+        *("sign", "Heaviside", "floor", "ceiling", "frac"),
     )
-}
+} | {kind.__name__: kind for kind in (Mod, Greatest, Chosen)}
 
 
 def to_record(specification: Specification, labels: Sequence[str]) -> list[dict[str, Any]]:
@@ -89,22 +94,36 @@ def _tree(expression: Any, labels: Sequence[str]) -> Any:
         return ["state", labels.index(expression.name)]
     if expression.is_Rational:
         return ["rational", int(expression.p), int(expression.q)]
-    if not expression.free_symbols:
+    if isinstance(expression, sp.Piecewise):
+        return ["Piecewise", *([_tree(part, labels) for part in pair.args] for pair in expression.args)]
+    if isinstance(expression, Output):
+        network, position, *inputs = expression.args
+        return ["network", graph_record(network.graph), int(position), *(_tree(x, labels) for x in inputs)]
+    if expression is sp.nan or isinstance(expression, BooleanAtom):
+        return None if expression is sp.nan else bool(expression)
+    if expression.is_number:
         return float(expression)
     return [type(expression).__name__, *(_tree(argument, labels) for argument in expression.args)]
 
 
 def _expression(tree: Any, symbols: Sequence[sp.Symbol]) -> Any:
     match tree:
+        case None | bool():
+            return sp.nan if tree is None else sp.sympify(tree)
         case float():
             return sp.Float(tree)
         case ["rational", int(numerator), int(denominator)]:
             return sp.Rational(numerator, denominator)
         case ["state", int(index)]:
             return symbols[index]
+        case ["Piecewise", *pairs]:
+            return Piecewise(*([_expression(part, symbols) for part in pair] for pair in pairs))
+        case ["network", dict(record), int(position), *inputs]:
+            network = Network(graph_from(record, len(inputs)))
+            return network.outputs([_expression(x, symbols) for x in inputs])[position]
         case [str(name), *branches] if name in _OPERATORS:
             arguments = [_expression(branch, symbols) for branch in branches]
             # Constants are saved as numbers, so a file cannot ask for a tower of powers to be worked out.
-            if any(argument.free_symbols for argument in arguments):
+            if not all(argument.is_number for argument in arguments):
                 return _OPERATORS[name](*arguments, evaluate=False)
     raise InputError(f"{tree!r:.60} is not part of a formula")

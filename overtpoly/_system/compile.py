@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from overtpoly._controller.controller import graph_of
 from overtpoly._graph.builder import Builder
+from overtpoly._graph.conditions import have_jumps
 from overtpoly._graph.expressions import compile_expressions, real_symbols, shortened
 from overtpoly._graph.graph import Graph
+from overtpoly._graph.hoisting import hoisted
 from overtpoly._loop.closed_loop import SHORT_FRACTION, CompiledLoop
 from overtpoly._regions.box import Box, exact_sides
 from overtpoly._regions.monitor import compile_monitor
@@ -27,6 +30,7 @@ class Compilation:
     declaration: Declaration
     loop: CompiledLoop
     observation: Graph
+    plant: Graph  # of the declared states and inputs: that of the loop may have further held inputs
 
     @cached_property
     def definition(self) -> dict[str, Any]:
@@ -47,10 +51,20 @@ class Compilation:
 def compile_system(declared: Declaration) -> Compilation:
     """Turn the formulas and the specification into graphs."""
     x, u = real_symbols(declared.states), real_symbols(declared.inputs)
-    observation = compile_expressions(declared.observation, x, f"{declared.name}.observation")
+    network, where = graph_of(declared.controller), f"{declared.name}.{declared.equation}"
+    # A loop without jumps can be analysed in more ways, so atan2 alone does not give it one.
+    cut = network.jumps or have_jumps([*declared.observation, *declared.plant])
+    observation = compile_expressions(declared.observation, x, f"{declared.name}.observation", branch_cut=cut)
     builder = Builder(len(x))
-    controls = builder.call(declared.controller._graph, builder.call(observation, builder.inputs))
+    controls = builder.call(network, builder.call(observation, builder.inputs))
     plant, disturbance = _in_float_time(declared)
+    continuous = declared.integration == "continuous"
+    written = graph = compile_expressions(plant, x + u, where, branch_cut=cut and not continuous)
+    if continuous and have_jumps(plant):
+        plant, held = hoisted(plant, x, where)
+        terms = compile_expressions(list(held.values()), u, where, branch_cut=True)
+        controls, u = np.concatenate([controls, builder.call(terms, controls)]), u + list(held)
+        graph = compile_expressions(plant, x + u, where)
     loop = CompiledLoop(
         declared.states,
         declared.inputs,
@@ -60,14 +74,14 @@ def compile_system(declared: Declaration) -> Compilation:
         declared.initial_set,
         disturbance,
         builder.finish(controls),
-        compile_expressions(plant, x + u, f"{declared.name}.{declared.equation}"),
+        graph,
         compile_monitor(declared.specification, declared.states, declared.horizon, endless=declared.endless),
         tuple(x + u),
         plant,
         declared.endless,
         declared.enclose,
     )
-    return Compilation(declared, loop, observation)
+    return Compilation(declared, loop, observation, written)
 
 
 def _in_float_time(declared: Declaration) -> tuple[tuple[sp.Expr, ...], Box]:

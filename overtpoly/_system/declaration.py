@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Integral
@@ -19,7 +19,7 @@ from overtpoly._errors import InputError, InputTypeError, OvertPolyError
 from overtpoly._graph.expressions import as_expression, real_symbols
 from overtpoly._graph.frames import watching_calls
 from overtpoly._graph.guard import guarded
-from overtpoly._graph.tracing import call_symbolically, structure
+from overtpoly._graph.tracing import call_symbolically, listed, structure
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import checked_specification
 from overtpoly._regions.numbers import Exact, exact, is_infinite
@@ -163,15 +163,6 @@ def checked_steps(value: Any, where: str, nstates: int) -> int:
             f"{where} is past the limit of {MAX_RECORD // nstates**2:,} for {nstates} states; shorten it."
         )
     return steps
-
-
-def listed(values: Any, where: str) -> list[Any]:
-    """What a formula returned, as a flat list."""
-    if values is None or isinstance(values, str | Mapping | Set):
-        raise InputTypeError(f"{where} returns {values!r:.80}; it must return a list of SymPy expressions.")
-    if isinstance(values, np.ndarray):
-        return list(values.ravel().tolist())
-    return list(values) if isinstance(values, Iterable) or getattr(values, "is_Matrix", False) else [values]
 
 
 def _controller(system: Any) -> Controller:

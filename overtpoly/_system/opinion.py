@@ -16,12 +16,12 @@ from overtpoly._errors import InputError
 from overtpoly._graph.frames import is_structural, is_written_by_user, watching_calls
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs
+from overtpoly._graph.tracing import listed
 from overtpoly._regions.conditions import Quantities
 from overtpoly._regions.inequality import Inequality, function_of
 from overtpoly._regions.region import compile_region, leaves
 from overtpoly._regions.specifications import requirements_of
 from overtpoly._system.compile import Compilation
-from overtpoly._system.declaration import listed
 
 _SPREAD, _MOST_EXTREMES = 8, 24  # points taken along the runs, and where a state or an input is extreme
 _ROUNDING = 1e-6  # of a value: SymPy combines float32 constants in their own precision
@@ -37,7 +37,7 @@ def check_on_numbers(system: Any, compilation: Compilation, states: Array, input
     with np.errstate(all="ignore"):
         points = _telling(np.concatenate([states[:, :, :-1], inputs]))
         for method, graph in (
-            (declared.equation, compilation.loop.plant),
+            (declared.equation, compilation.plant),
             ("observation", compilation.observation),
         ):
             function = getattr(system, method)

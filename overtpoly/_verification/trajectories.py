@@ -17,7 +17,7 @@ def as_trajectory(loop: CompiledLoop, runs: Runs, *, single: bool = False) -> Tr
     return Trajectory(
         loop.dt * np.arange(runs.steps + 1.0),
         runs.states[:, which],
-        runs.inputs[:, which],
+        runs.inputs[: loop.ninputs, which],
         runs.disturbances[:, which],
         loop.state_labels,
         loop.input_labels,

@@ -46,13 +46,13 @@ def test_weights_may_be_listed_as_inputs_and_unused_inputs_are_ignored(tmp_path)
 
 
 def test_an_output_is_chosen_by_name_or_index(tmp_path):
-    path = save(dense([*LAYER, node("Softmax", "z", "odds")], outputs="z odds y"), tmp_path)
+    path = save(dense([*LAYER, node("Hardmax", "z", "odds")], outputs="z odds y"), tmp_path)
     for output in ("y", 2, -1, np.int64(2)):
         assert_close(Controller.from_onnx(path, output=output)(X), EXPECTED)
     for output in (None, "action", 3):
         with pytest.raises(OvertPolyError, match=r"0: 'z'.*1: 'odds'.*2: 'y'"):
             Controller.from_onnx(path, output=output)
-    with pytest.raises(OvertPolyError, match="Softmax node 'odds'"):
+    with pytest.raises(OvertPolyError, match="Hardmax node 'odds'"):
         Controller.from_onnx(path, output="odds")
     with pytest.raises(TypeError, match="name or an index"):
         Controller.from_onnx(path, output=True)
@@ -66,6 +66,13 @@ def test_only_the_shape_of_an_unsupported_node_may_be_used(tmp_path):
         node("Expand", "y s", "u"),
     ]
     assert_close(Controller.from_onnx(save(dense(LAYER + nodes, outputs="u"), tmp_path))(X), EXPECTED)
+
+
+@pytest.mark.parametrize("change", [{"threshold": 3.0}, {"compared": "x"}, {"linear": "s"}], ids=str)
+def test_what_only_resembles_a_guarded_softplus_is_read_as_written(change, tmp_path):
+    path = save(thresholded_softplus(**{"threshold": 20.0, **change}), tmp_path)
+    assert_close(Controller.from_onnx(path)(10 * X), runtime(path, 10 * X))
+    assert "with jumps" in repr(Controller.from_onnx(path))
 
 
 def with_function(body):
@@ -184,23 +191,19 @@ REFUSED = [
     (dense([node("GRU", "x W B - - h")], inputs="x h"), "GRU node.*recurrent"),
     (model([node("Add", "x h"), node("Relu", "y", "h")]), "cycle.*recurrent"),
     (model([node("RandomNormalLike", "x", "n"), node("Add", "x n")]), "RandomNormalLike node.*random"),
-    (model([node("ArgMax", "x")]), "ArgMax node.*discrete"),
+    (model([node("Hardmax", "x")]), "Hardmax node.*ArgMax"),
     (model([node("Dropout", "x r t")], r=0.5, t=True), "Dropout node.*training"),
     (model([node("Dropout", "x")], opset=6), "Dropout node.*training"),
     (model([node("Dropout", "x", "d y")]), "Dropout node.*output 'y'"),
     (model([node("BatchNormalization", "x s b m v", training_mode=1)], **ONES), "training"),
     (model([node("BatchNormalization", "x s b m v", "y 1 2 3 4")], opset=9, **ONES), "training"),
     (model([node("BatchNormalization", "x s b m v")], **{**ONES, "v": -np.ones(4)}), "NaN or infinite"),
-    (model([node("Cast", "x", to=TensorProto.INT64)]), "Cast node.*int64"),
+    (model([node("Cast", "x", to=TensorProto.INT8)]), "Cast node.*int8"),
     (model([node("CastLike", "x i")], i=1), "CastLike node.*integer"),
-    (model([node("Floor", "x")]), "Floor node.*constants only"),
     (model([node("Pow", "x x")]), "Pow node.*must be constant"),
     (model([node("Pow", "x e")], e=[1.0, 2.0, 2.0, 2.0]), "same exponent"),
     (model([node("LeakyRelu", "x", alpha=np.nan)]), "alpha is nan"),
     (model([node("ScatterND", "x i u", reduction="add")], i=[[0, 1]], u=[1.0]), "reduction='add'"),
-    (thresholded_softplus(3.0), "Greater node"),
-    (thresholded_softplus(20.0, compared="x"), "Greater node"),
-    (thresholded_softplus(20.0, linear="s"), "Greater node"),
     (dense(W=poisoned(np.nan)), "MatMul node 'h'.*'W' hold nan"),
     (dense(W=poisoned(np.inf)), "MatMul node 'h'.*'W' hold inf"),
     (model([node("Clip", "x c")], c=np.nan), "Clip node.*nan"),

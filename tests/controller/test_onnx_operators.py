@@ -11,6 +11,7 @@ from onnx import TensorProto, numpy_helper
 
 from overtpoly import Controller
 from overtpoly._controller.onnx.interpreter import OPERATORS, operator_name
+from overtpoly._graph.intervals import bound_outputs
 from tests.controller.models import assert_close, model, node, points, runtime, save, weights
 
 W, B, V = weights(4, 3), weights(3), weights(4)
@@ -23,7 +24,16 @@ POSITIVE = [node("Abs", "x", "a"), node("Add", "a one", "p")]
 CASES = {
     **{name: model([node(name, "x")]) for name in (
         "Abs", "Atan", "Cos", "Elu", "Exp", "HardSigmoid", "Identity", "LeakyRelu", "Neg", "Relu", "Selu",
-        "Sigmoid", "Sin", "Softplus", "Tanh", "Dropout", "Clip", "Transpose", "ReduceSum", "ReduceMean")},
+        "Sigmoid", "Sin", "Softplus", "Tanh", "Dropout", "Clip", "Transpose", "ReduceSum", "ReduceMean",
+        "ReduceMax", "ReduceMin", "ReduceLogSumExp", "Softmax", "LogSoftmax", "Sinh", "Cosh", "Asinh")},
+    **{name: model([node("Sigmoid", "x", "s"), node(name, "s")])
+       for name in ("Tan", "Asin", "Acos", "Atanh")},
+    "Acosh": model([*POSITIVE, node("Acosh", "p")], one=1.0),
+    **{f"Softmax opset {v}": model([node("Softmax", "x", axis=1)], shape=(1, 3, 2), opset=v)
+       for v in (11, 13)},
+    "ReduceMax axis": model([node("ReduceMax", "x a", keepdims=0)], shape=(5, 3), a=[0]),
+    "GatherElements": model([node("GatherElements", "x i", axis=1)], i=[[3, -4]]),
+    "GatherND": model([node("GatherND", "x i")], i=[[0, 2], [0, -1]]),
     **{name: model([*POSITIVE, node(name, "p")], one=1.0) for name in ("Log", "Sqrt", "Reciprocal")},
     **{f"{name} {order}": model([node("Tanh", "x", "t"), node(name, order)], c=V)
        for name in ("Add", "Sub", "Mul", "Min", "Max", "Sum") for order in ("x c", "c x", "x t", "x x")},
@@ -140,6 +150,39 @@ CASES = {
         node("Relu", "c", "r"), node("Add", "B b", "d"), node("Add", "r d")], W=W, S=W[::-1], B=B),
     "out of order": model([node("Relu", "h"), node("Gemm", "x W B", "h")], W=W, B=B),
 }
+
+REAL = node("Cast", "r", to=TensorProto.FLOAT)
+BEST = node("ArgMax", "x", "i", axis=1, keepdims=0)
+WHOLE = node("Cast", "x", "n", to=TensorProto.INT64)
+TRUTHS = [node("Greater", "x zero", "a"), node("Neg", "x", "m"), node("LessOrEqual", "c m", "b")]
+STEPS = np.array([-1.0, 0.0, 0.5, 1.5])
+JUMPS = {
+    **{name: model([node(name, "x")]) for name in ("Floor", "Ceil", "Round", "Sign")},
+    **{f"{name} {order}": model([node("Abs", "x", "t"), node(name, order, "r"), REAL], c=STEPS, h=0.5)
+       for name in ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
+       for order in ("x c", "h x", "x t")},
+    **{name: model([*TRUTHS, node(name, "a b", "r"), REAL], zero=0.0, c=STEPS)
+       for name in ("And", "Or", "Xor")},
+    **{f"{name} last {last}": model([node(name, "x", "r", axis=-2, select_last_index=last), REAL],
+                                    shape=(3, 2)) for name in ("ArgMax", "ArgMin") for last in (0, 1)},
+    **{f"Mod {fmod}": model([WHOLE, node("Mod", "n c", "r", fmod=fmod), REAL], c=[3, -3, 2, -2])
+       for fmod in (0, 1)},
+    "Mod of reals": model([node("Mod", "x c", fmod=1)], c=1.5),
+    "Div of integers": model([WHOLE, node("Div", "n c", "r"), REAL], c=[3, -3, 2, -2]),
+    "Not": model([node("Cast", "x", "b", to=TensorProto.BOOL), node("Not", "b", "r"), REAL]),
+    "below infinity": model([node("Less", "x c", "r"), REAL], c=np.inf),
+    "Where": model([node("Greater", "x c", "a"), node("Log", "x", "l"), node("Where", "a l x")], c=0.0),
+    "Gather an action": model([BEST, node("Gather", "W i")], W=W),
+    "Gather a signal": model([BEST, node("Gather", "x i", axis=1)]),
+    "Gather from the end": model([WHOLE, node("Gather", "T n", axis=1)], shape=(1, 2), T=weights(2, 4, 2)),
+    "GatherElements": model([WHOLE, node("GatherElements", "T n")], T=weights(4, 5)),
+    "GatherND": model([WHOLE, node("GatherND", "T n")], shape=(1, 2), T=weights(5, 4, 2)),
+    "OneHot": model([BEST, node("OneHot", "i d v", axis=0)], d=4, v=[-1.0, 2.0]),
+    "OneHot from the end": model([WHOLE, node("OneHot", "n d v")], d=3, v=[0.0, 1.0]),
+    "normalised logits": model([
+        node("ReduceLogSumExp", "x a", "l"), node("Sub", "x l", "d"), node("Softmax", "d", "p"),
+        node("ArgMax", "p", "r", axis=1), REAL], a=[1]),
+}
 # fmt: on
 
 
@@ -156,8 +199,29 @@ def test_operator_agrees_with_the_runtime_and_round_trips(name, tmp_path):
         assert_close(version(x), runtime(tmp_path / "copy.onnx", x))
 
 
+@pytest.mark.parametrize("name", JUMPS)
+def test_a_jump_agrees_with_the_runtime_at_ties_too(name, tmp_path):
+    path = save(JUMPS[name], tmp_path)
+    controller = Controller.from_onnx(path)
+    x = np.clip(np.round(2 * points(controller.ninputs)) / 2, -3.5, 3.5)
+    expected = runtime(path, x)
+    assert_close(controller(x), expected)
+    for bound in bound_outputs(controller._graph, x.T, x.T):
+        assert_close(bound.T, expected)
+    for scale in (1, 0.1):
+        controller.with_scaling(output_scale=scale).to_onnx(tmp_path / "copy.onnx")
+        assert_close(Controller.from_onnx(tmp_path / "copy.onnx")(x), scale * expected)
+        assert_close(runtime(tmp_path / "copy.onnx", x), scale * expected)
+
+
+def test_an_argmax_sees_through_normalised_logits(tmp_path):
+    controller = Controller.from_onnx(save(JUMPS["normalised logits"], tmp_path))
+    assert repr(controller) == "<Controller: 4 -> argmax -> 1>"
+
+
 def test_every_operator_has_a_case():
-    assert {operator_name(each) for case in CASES.values() for each in case.graph.node} == set(OPERATORS)
+    cases = [*CASES.values(), *JUMPS.values()]
+    assert {operator_name(each) for case in cases for each in case.graph.node} == set(OPERATORS)
 
 
 @settings(max_examples=60)

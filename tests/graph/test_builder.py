@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
+from overtpoly._controller.network import NetworkBuilder
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import compile_expressions
@@ -17,7 +18,7 @@ X = np.random.default_rng(0).normal(size=(3, 7))
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_random_graph_computes_what_was_built_and_no_more(seed):
-    rng, builder, values = np.random.default_rng(seed), Builder(3), dict(enumerate(X))
+    rng, builder, values = np.random.default_rng(seed), NetworkBuilder(3), dict(enumerate(X))
     for kind in rng.integers(5, size=10):
         left, right = rng.choice(list(values), (2, 3))
         a, b = (np.array([values[i] for i in side]) for side in (left, right))
@@ -52,7 +53,7 @@ def test_repeated_sources_are_not_added_up():
 
 @pytest.mark.parametrize(("bias", "nodes"), [(0.0, 1), (0.1, 2)])
 def test_an_offset_joins_only_a_node_without_a_bias(bias, nodes):
-    builder = Builder(3)
+    builder = NetworkBuilder(3)
     graph = builder.finish(builder.rescale(builder.affine(builder.inputs, np.ones((2, 3)), bias), offset=0.2))
     assert len(graph.nodes) == nodes
     assert graph.evaluate(X)[1] == pytest.approx(X.sum(axis=0) + bias + 0.2)

@@ -237,8 +237,7 @@ def test_the_deepest_expression_compiles():
 
 
 REFUSED = {
-    "Piecewise": (sp.Piecewise((x, x > 0), (y, True)), UnsupportedError, "f uses Piecewise.*Min, Max"),
-    "sign": (sp.sign(x), UnsupportedError, r"uses sign, in sign\(x\)"),
+    "impulse": (sp.DiracDelta(x), UnsupportedError, r"f uses DiracDelta, in DiracDelta\(x\).*Min, Max"),
     "undefined": (sp.Function("g")(x), UnsupportedError, "uses g"),
     "imaginary part": (sp.im(sp.asin(plain)), UnsupportedError, "uses im"),
     "symbol": (sp.Symbol("mass") * x, InputError, "unknown symbol 'mass'.*x, y"),

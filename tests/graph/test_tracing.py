@@ -217,7 +217,7 @@ CORRECT = [
 
 @pytest.mark.parametrize("function", CORRECT, ids=lambda f: f"line {f.__code__.co_firstlineno}")
 def test_a_correct_program_gives_what_it_gives_outside_a_trace(function):
-    assert traced(function) == function(X)
+    assert sp.srepr(traced(function)) == sp.srepr(function(X))
 
 
 def test_sympy_is_as_usual_in_another_thread_and_afterwards():

@@ -127,7 +127,7 @@ def inequality(condition):
         (inequality(lambda x: x[0] - 1), "must compare"),
         (inequality(lambda x: x[2] <= 1), "indices"),
         (inequality(lambda x: x[0] <= sp.Symbol("k")), "unknown symbol 'k'"),
-        (inequality(lambda x: sp.floor(x[0]) * x[1] <= 1), "floor"),
+        (inequality(lambda x: sp.gamma(x[0]) * x[1] <= 1), "gamma"),
     ],
 )
 def test_bad_input_is_named(make, message):

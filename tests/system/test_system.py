@@ -241,7 +241,7 @@ def test_a_bad_declaration_is_refused_at_construction(attributes, message):
         (lambda x, u: [x[0] ^ 2], r"x\*\*2"),
         (lambda x, u: -x, "sympy.Matrix"),
         (lambda x, u: sp.eye(1) @ x, "sympy.Matrix"),
-        (lambda x, u: [sp.floor(x[0])], "floor"),
+        (lambda x, u: [sp.gamma(x[0])], "gamma"),
         (lambda x, u: ["x[0]"], "SymPy expression"),
         (lambda x, u: None, "returns None"),
     ],

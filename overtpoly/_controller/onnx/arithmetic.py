@@ -6,12 +6,21 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from overtpoly._controller.onnx.operation import Operation, Operator, Tensor, Variable, moved, reshaped
+from overtpoly._controller.onnx.operation import (
+    Operation,
+    Operator,
+    Tensor,
+    Variable,
+    kind_of,
+    moved,
+    reshaped,
+)
 from overtpoly._errors import UnsupportedError
 from overtpoly._graph import table
 from overtpoly._graph.function import Function
@@ -49,16 +58,20 @@ def total(op: Operation, tensor: Tensor, axes: tuple[int, ...], *, mean: bool) -
     """The sum or the mean over ``axes``, which are kept with size one."""
     if not isinstance(tensor, Variable):
         return np.asarray((np.mean if mean else np.sum)(tensor, axes, keepdims=True)).astype(tensor.dtype)
+    if mean and tensor.kind != "f":
+        raise UnsupportedError("A mean of integers is not supported. Cast them to reals first.")
     shape = [1 if axis in axes else size for axis, size in enumerate(tensor.shape)]
     terms = np.moveaxis(tensor.entries, axes, range(-len(axes), 0)).reshape(*shape, -1)
     return op.total(Variable(terms), divisor=terms.shape[-1] if mean else 1)
 
 
-def _divide(op: Operation, left: Tensor, right: Tensor) -> Tensor:
+def divide(op: Operation, left: Tensor, right: Tensor) -> Tensor:
     if isinstance(right, Variable):
         return multiply(op, left, raised(op, right, -1))
     if isinstance(left, Variable):
-        return op.rescale(left, 1 / right)
+        left, divisors = op.broadcast(left, right)
+        entries = op.builder.divide(op.entries(left).ravel(), np.ravel(np.asarray(divisors, dtype=float)))
+        return Variable(entries.reshape(left.shape))
     op.broadcast(left, right)
     if left.dtype.kind == "f":
         return np.asarray(left / right)
@@ -69,6 +82,10 @@ def _power(op: Operation, base: Tensor, exponent: Tensor) -> Tensor:
     exponent, base = op.constant(1), op.broadcast(base, exponent)[0]
     if not isinstance(base, Variable):
         return np.asarray(base.astype(float) ** exponent).astype(base.dtype)
+    if kind_of(op.operand(0)) != "f" and ((exponent < 0) | (exponent % 1 != 0)).any():
+        raise UnsupportedError(
+            "A root or a reciprocal of integers is not supported. Cast them to reals first."
+        )
     if len(np.unique(exponent)) != 1:
         raise UnsupportedError("All entries must have the same exponent.")
     return raised(op, base, float(exponent.flat[0]))
@@ -140,17 +157,30 @@ def _swish(op: Operation) -> Tensor:
     return multiply(op, op.operand(0), gate)
 
 
-def _reduce(op: Operation, *, mean: bool) -> Tensor:
-    tensor, listed = op.operand(0), op.integers("axes", 1, None)
-    keep, skip = op.attribute("keepdims", 1), op.attribute("noop_with_empty_axes", 0)
-    if skip and not listed:
-        return tensor
-    axes = normalize_axis_tuple(listed or range(tensor.ndim), tensor.ndim)
-    result = total(op, tensor, axes, mean=mean)
-    return result if keep else moved(result, lambda array: array.squeeze(axes))
+def folded(op: Operation, tensor: Tensor, axes: tuple[int, ...], combine: Binary) -> Tensor:
+    """``combine`` over ``axes``, which are kept with size one. Pairing off keeps the depth small."""
+    shape = [1 if axis in axes else size for axis, size in enumerate(tensor.shape)]
+    rest = moved(tensor, lambda array: np.moveaxis(array, axes, range(len(axes))).reshape(-1, *shape))
+    while (half := rest.shape[0] // 2) > 0:
+        first, second, odd = (moved(rest, itemgetter(slice(k * half, (k + 1) * half))) for k in range(3))
+        rest = op.together([combine(op, first, second), odd], np.concatenate)
+    return reshaped(rest, shape)
 
 
-def _binary(combine: Binary) -> Operator:
+def reduction(over: Callable[[Operation, Tensor, tuple[int, ...]], Tensor]) -> Operator:
+    def operator(op: Operation) -> Tensor:
+        tensor, listed = op.operand(0), op.integers("axes", 1, None)
+        keep, skip = op.attribute("keepdims", 1), op.attribute("noop_with_empty_axes", 0)
+        if skip and not listed:
+            return tensor
+        axes = normalize_axis_tuple(listed or range(tensor.ndim), tensor.ndim)
+        result = over(op, tensor, axes)
+        return result if keep else moved(result, lambda array: array.squeeze(axes))
+
+    return operator
+
+
+def binary(combine: Binary) -> Operator:
     def operator(op: Operation) -> Tensor:
         left, right = op.operand(0), op.operand(1)
         # Before opset 7, the second operand is aligned with the first at `axis`, and not at the end.
@@ -170,60 +200,31 @@ def _unary(function: Function) -> Operator:
     return lambda op: op.apply(function, op.operand(0))
 
 
-def _folded(function: np.ufunc) -> Operator:
-    """An operator that jumps, and so is supported on constants only."""
-
-    def operator(op: Operation) -> Tensor:
-        constants = [np.asarray(tensor) for tensor in op.operands() if not isinstance(tensor, Variable)]
-        if len(constants) != len(op.operands()):
-            raise UnsupportedError(
-                "It jumps, so it is supported on constants only. Write a saturation with Clip, Min or Max."
-            )
-        op.broadcast(*constants)
-        return np.asarray(function(*constants, out=None))
-
-    return operator
-
-
-def _modulo(op: Operation) -> Tensor | list[Tensor]:
-    return _folded(np.fmod if op.attribute("fmod", 0) else np.mod)(op)
-
-
-_FUNCTIONS = ("Abs", "Atan", "Cos", "Exp", "Log", "Relu", "Sigmoid", "Sin", "Softplus", "Tanh")
-_JUMPS: dict[str, np.ufunc] = {
-    "And": np.logical_and,
-    "Ceil": np.ceil,
-    "Equal": np.equal,
-    "Floor": np.floor,
-    "Greater": np.greater,
-    "GreaterOrEqual": np.greater_equal,
-    "Less": np.less,
-    "LessOrEqual": np.less_equal,
-    "Not": np.logical_not,
-    "Or": np.logical_or,
-}
+_FUNCTIONS = (
+    *("Abs", "Exp", "Log", "Relu", "Sigmoid", "Softplus"),
+    *("Sin", "Cos", "Tan", "Asin", "Acos", "Atan", "Sinh", "Cosh", "Tanh", "Asinh", "Acosh", "Atanh"),
+)
 OPERATORS: dict[str, Operator] = {
     **{name: _unary(table.FUNCTIONS[name.lower()]) for name in _FUNCTIONS},
-    **{name: _folded(function) for name, function in _JUMPS.items()},
-    "Add": _binary(add),
+    "Add": binary(add),
     "Clip": _clip,
-    "Div": _binary(_divide),
     "Elu": lambda op: op.apply(table.elu(op.real("alpha", 1.0)), op.operand(0)),
     "HardSigmoid": _hard_sigmoid,
     "LeakyRelu": lambda op: _leaky(op, op.operand(0), op.real("alpha", 0.01)),
     "Max": _variadic(partial(_extreme, sign=1)),
     "Min": _variadic(partial(_extreme, sign=-1)),
-    "Mod": _modulo,
-    "Mul": _binary(multiply),
+    "Mul": binary(multiply),
     "Neg": lambda op: op.rescale(op.operand(0), -1, 0),
     "PRelu": _prelu,
-    "Pow": _binary(_power),
+    "Pow": binary(_power),
     "Reciprocal": lambda op: raised(op, op.operand(0), -1),
-    "ReduceMean": partial(_reduce, mean=True),
-    "ReduceSum": partial(_reduce, mean=False),
+    "ReduceMax": reduction(partial(folded, combine=partial(_extreme, sign=1))),
+    "ReduceMean": reduction(partial(total, mean=True)),
+    "ReduceMin": reduction(partial(folded, combine=partial(_extreme, sign=-1))),
+    "ReduceSum": reduction(partial(total, mean=False)),
     "Selu": _selu,
     "Sqrt": lambda op: raised(op, op.operand(0), 0.5),
-    "Sub": _binary(partial(add, sign=-1)),
+    "Sub": binary(partial(add, sign=-1)),
     "Sum": _variadic(add),
     "Swish": _swish,
 }

@@ -9,7 +9,7 @@ import numpy as np
 from onnx import ModelProto, NodeProto, TensorProto, shape_inference
 
 from overtpoly._controller.network import NetworkBuilder, located
-from overtpoly._controller.onnx import arithmetic, layers, shapes
+from overtpoly._controller.onnx import arithmetic, jumps, layers, shapes, softmax
 from overtpoly._controller.onnx.idioms import is_softplus
 from overtpoly._controller.onnx.operation import Operation, Tensor, Variable
 from overtpoly._controller.onnx.opsets import domain_of, require_known, versions
@@ -17,19 +17,25 @@ from overtpoly._controller.onnx.stored import Store
 from overtpoly._errors import InputError, OvertPolyError, UnsupportedError
 from overtpoly._graph.graph import Graph
 
-OPERATORS = {**shapes.OPERATORS, **arithmetic.OPERATORS, **layers.OPERATORS}
+OPERATORS = {
+    **shapes.OPERATORS,
+    **arithmetic.OPERATORS,
+    **layers.OPERATORS,
+    **jumps.OPERATORS,
+    **softmax.OPERATORS,
+}
 
-_TAKE_INFINITY = ("Clip", "Min", "Max")
+_TAKE_INFINITY = ("Clip", "Min", "Max", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
 _FREE = ("Identity", "Transpose", "Expand", "Slice", "Squeeze", "Unsqueeze")
 """These give a view of their operand, which takes no memory."""
 _RECURRENT = "The network is recurrent. Only a controller without memory can be analysed."
 _RANDOM = "The network is random. Export its deterministic action (deterministic=True in Stable-Baselines3)."
-_DISCRETE = "A choice among discrete actions is not supported. Export a network whose output is the control."
+_DISCRETE = "This way to choose is not supported. Export the choice with ArgMax, or the logits alone."
 _REFUSALS = {
     **dict.fromkeys(("LSTM", "GRU", "RNN", "Loop", "Scan"), _RECURRENT),
     **dict.fromkeys(("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"), _RANDOM),
     **dict.fromkeys(("Bernoulli", "Multinomial"), _RANDOM),
-    **dict.fromkeys(("ArgMax", "ArgMin", "Hardmax", "Softmax", "LogSoftmax", "TopK"), _DISCRETE),
+    **dict.fromkeys(("Hardmax", "TopK"), _DISCRETE),
 }
 _UNKNOWN = "This operator is not supported. The manual's page on controllers lists those that are."
 
@@ -100,6 +106,7 @@ class Interpreter:
             if op.unread:
                 raise UnsupportedError(f"The attribute {min(op.unread)} is not supported.")
             results = results if isinstance(results, list) else [results]
+            results = [Variable(r.entries, op.kind) if isinstance(r, Variable) else r for r in results]
             if isinstance(results[0], np.ndarray) and name not in _FREE:
                 self._builder.reserve(*results[0].shape)
         self.values.update(zip(node.output, results, strict=False))

@@ -133,7 +133,7 @@ def _batch_normalization(op: Operation) -> Tensor:
     )
     # The factor is three roundings from exact. Folding the mean into the bias could cancel, so it is not.
     factor = scale / np.sqrt(variance + op.real("epsilon", 1e-5))
-    return op.rescale(op.rescale(tensor, offset=-mean), factor, bias)
+    return op.rescale(op.rescale(tensor, offset=-mean), factor, bias, rounded=True)
 
 
 def _layer_normalization(op: Operation) -> Tensor:

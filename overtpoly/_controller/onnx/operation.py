@@ -26,6 +26,8 @@ class Variable:
     """A tensor that depends on the input: the index on the tape of each of its entries."""
 
     entries: Indices
+    kind: str = "f"
+    """As in NumPy: ``"f"`` for reals, ``"i"`` for integers and ``"b"`` for truths."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,12 +42,18 @@ Tensor: TypeAlias = np.ndarray | Variable
 Operator: TypeAlias = Callable[["Operation"], Tensor | list[Tensor]]
 
 _REQUIRED: Any = object()
+_TYPED_LIKE = {"Where": 1, "OneHot": 2}
+"""The operand that has the type of the result, where that is not the first."""
+
+
+def kind_of(tensor: Tensor) -> str:
+    return tensor.kind if isinstance(tensor, Variable) else tensor.dtype.kind
 
 
 def moved(tensor: Tensor, move: Callable[[np.ndarray], Any]) -> Tensor:
     """``tensor`` after a function that picks and arranges the entries of an array."""
     if isinstance(tensor, Variable):
-        return Variable(np.asarray(move(tensor.entries)))
+        return Variable(np.asarray(move(tensor.entries)), tensor.kind)
     return np.asarray(move(tensor))
 
 
@@ -86,6 +94,11 @@ class Operation:
         self.builder = builder
         self.nresults = len(node.output)
         self.unread = set(names) - {"consumed_inputs"}
+        self.label = f"the {node.op_type} node {node.name or next(iter(node.output), '')!r}"
+        typed = _TYPED_LIKE.get(node.op_type, 0)
+        like = operands[typed] if typed < len(operands) else None
+        self.kind = "f" if like is None or node.op_type in ("Scaler", "LinearRegressor") else kind_of(like)
+        """The kind of the results. An operator that changes it says so."""
         self._node = node
         self._operands = operands
         self._store = store
@@ -166,13 +179,16 @@ class Operation:
             return np.asarray(function.value(tensor)).astype(tensor.dtype)
         return Variable(self.builder.apply(function, tensor.entries.ravel()).reshape(tensor.shape))
 
-    def rescale(self, tensor: Tensor, scale: Any = 1.0, offset: Any = 0.0) -> Tensor:
-        """``scale * tensor + offset``, for constants that broadcast with it."""
+    def rescale(
+        self, tensor: Tensor, scale: Any = 1.0, offset: Any = 0.0, *, rounded: bool = False
+    ) -> Tensor:
+        """``scale * tensor + offset``, for constants that broadcast with it. The scale may be ``rounded``."""
         tensor, *constants = self.broadcast(tensor, np.asarray(scale), np.asarray(offset))
         if not isinstance(tensor, Variable):
             return np.asarray(tensor * scale + offset)
         scales, offsets = (np.ravel(np.asarray(constant)) for constant in constants)
-        return Variable(self.builder.rescale(tensor.entries.ravel(), scales, offsets).reshape(tensor.shape))
+        entries = self.builder.rescale(tensor.entries.ravel(), scales, offsets, rounded=rounded)
+        return Variable(entries.reshape(tensor.shape))
 
     def total(self, terms: Variable, factors: Any = 1.0, *, divisor: int = 1) -> Variable:
         """The sum of ``factors * terms`` over the last axis, over ``divisor``."""

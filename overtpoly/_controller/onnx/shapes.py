@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from overtpoly._controller.onnx.operation import Operation, Operator, Tensor, Variable, moved, reshaped
-from overtpoly._controller.onnx.stored import REALS, numpy_type, type_name, widened
+from overtpoly._controller.onnx.operation import Operation, Operator, Tensor, moved, reshaped
+from overtpoly._controller.onnx.stored import widened
 from overtpoly._errors import InputError, UnsupportedError
 
 
@@ -33,28 +33,6 @@ def _range(op: Operation) -> Tensor:
 
 def _shape(op: Operation) -> Tensor:
     return np.array(op.operand(0).shape[op.attribute("start", 0) : op.attribute("end", None)], dtype=np.int64)
-
-
-def _cast(op: Operation) -> Tensor:
-    tensor, element = op.operand(0), op.attribute("to")
-    op.unread -= {"saturate", "round_mode"}  # these concern 8-bit floats, which are refused
-    if not isinstance(tensor, Variable):
-        return widened(tensor.astype(numpy_type(element)))
-    if element not in REALS:
-        raise UnsupportedError(
-            f"A cast to {type_name(element)} makes the output jump, which is not supported. "
-            "Export a network with real outputs, without quantisation."
-        )
-    return tensor
-
-
-def _cast_like(op: Operation) -> Tensor:
-    tensor, like = op.operand(0), op.operand(1)
-    op.unread -= {"saturate", "round_mode"}
-    dtype = np.dtype(float) if isinstance(like, Variable) else like.dtype
-    if isinstance(tensor, Variable) and dtype.kind != "f":
-        raise UnsupportedError("A cast to an integer type makes the output jump, which is not supported.")
-    return tensor if isinstance(tensor, Variable) else tensor.astype(dtype)
 
 
 def _dropout(op: Operation) -> Tensor:
@@ -130,17 +108,17 @@ def _split(op: Operation) -> list[Tensor]:
     if sizes and (sum(sizes) != length or min(sizes) < 0):
         raise InputError(f"Parts of sizes {sizes} do not make up an axis of {length}.")
     edges = np.cumsum([0, *(sizes or [-(-length // op.nresults)] * op.nresults)])
-    return [_take(op, tensor, np.arange(length)[edges[k] : edges[k + 1]], axis) for k in range(op.nresults)]
+    return [take(op, tensor, np.arange(length)[edges[k] : edges[k + 1]], axis) for k in range(op.nresults)]
 
 
-def _take(op: Operation, tensor: Tensor, indices: np.ndarray, axis: int) -> Tensor:
+def take(op: Operation, tensor: Tensor, indices: np.ndarray, axis: int) -> Tensor:
     axis = normalize_axis_index(axis, tensor.ndim)
     op.builder.reserve(*tensor.shape[:axis], indices.size, *tensor.shape[axis + 1 :])
     return moved(tensor, lambda array: np.take(array, indices, axis))
 
 
 def _features(op: Operation) -> Tensor:
-    return moved(_take(op, op.operand(0), op.constant(1).ravel(), -1), np.atleast_2d)
+    return moved(take(op, op.operand(0), op.constant(1).ravel(), -1), np.atleast_2d)
 
 
 def _scatter(op: Operation, index: tuple[np.ndarray, ...]) -> Tensor:
@@ -174,21 +152,13 @@ def _pad(op: Operation) -> Tensor:
     )
 
 
-def _where(op: Operation) -> Tensor:
-    condition, *branches = op.broadcast(op.constant(0), op.operand(1), op.operand(2))
-    return op.together(branches, lambda arrays: np.where(np.asarray(condition), arrays[0], arrays[1]))
-
-
 OPERATORS: dict[str, Operator] = {
-    "Cast": _cast,
-    "CastLike": _cast_like,
     "Concat": _concat,
     "Constant": _constant,
     "ConstantOfShape": _constant_of_shape,
     "Dropout": _dropout,
     "Expand": _expand,
     "Flatten": _flatten,
-    "Gather": lambda op: _take(op, op.operand(0), op.constant(1), op.attribute("axis", 0)),
     "Identity": lambda op: op.operand(0),
     "Pad": _pad,
     "Range": _range,
@@ -203,6 +173,5 @@ OPERATORS: dict[str, Operator] = {
     "Tile": _tile,
     "Transpose": _transpose,
     "Unsqueeze": _unsqueeze,
-    "Where": _where,
     "ai.onnx.ml.ArrayFeatureExtractor": _features,
 }

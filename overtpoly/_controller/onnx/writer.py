@@ -7,14 +7,26 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from overtpoly._arrays import Indices
+from overtpoly._arrays import Array, Indices
 from overtpoly._files import PathLike, atomic_write
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Product
+from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select
 
 _OPSET, _IR_VERSION = 17, 8
 _WITH_OPERANDS = {"clip": "Clip", "power": "Pow", "leaky_relu": "PRelu"}
-_SINGLE_PRECISION = {"atan", "elu", "softplus"}
+_SINGLE_PRECISION = {
+    "elu",
+    "softplus",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "asinh",
+    "acosh",
+    "atanh",
+}
 """ONNX Runtime has no float64 kernel for these."""
 
 
@@ -43,8 +55,10 @@ def _fits_float32(values: Any) -> bool:
         return np.array_equal(exact.astype(np.float32), exact)
 
 
-def _numbers(node: Node) -> tuple[Any, ...]:
+def _numbers(node: Node, jumps: bool) -> tuple[Any, ...]:
     if isinstance(node, Affine):
+        if jumps and node.quotient:
+            return node.quotient[0], node.quotient[1][:, 0], node.quotient[2][:, 0]
         return node.weight, node.bias
     return node.function.parameters if isinstance(node, Elementwise) else ()
 
@@ -53,11 +67,13 @@ class _Writer:
     """Each block of the tape is a tensor ``(batch, size)``."""
 
     def __init__(self, graph: Graph) -> None:
-        single = all(_fits_float32(values) for node in graph.nodes for values in _numbers(node))
+        single = all(_fits_float32(values) for node in graph.nodes for values in _numbers(node, graph.jumps))
         self.element = TensorProto.FLOAT if single else TensorProto.DOUBLE
         self.nodes: list[NodeProto] = []
         self.constants: list[TensorProto] = []
         self._names = ["x"]
+        self._jumps = graph.jumps
+        self._lazy = any(isinstance(node, Select) for node in graph.nodes)
         self._edges = np.array([0, *(node.start for node in graph.nodes), graph.size])
 
     def add(self, node: Node) -> None:
@@ -65,14 +81,38 @@ class _Writer:
             name = self._emit("Mul", self.gather(node.left), self.gather(node.right))
         elif isinstance(node, Elementwise):
             name = self._apply(node.function, self.gather(node.sources))
-        elif isinstance(node, Affine):
-            # A constant takes its batch axis from the input.
-            sources = node.sources if node.sources.size else np.arange(1)
-            weight = node.weight if node.sources.size else np.zeros((node.size, 1))
+        elif isinstance(node, ArgMax):
             name = self._emit(
-                "Gemm", self.gather(sources), self._real(weight), self._real(node.bias), transB=1
+                "Cast", self._emit("ArgMax", self.gather(node.sources), axis=1), to=self.element
             )
+        elif isinstance(node, Select):
+            index, name = self.gather(node.sources[:1]), self.gather(node.options[0])
+            for k in range(1, node.count):
+                reached = self._emit("Greater", index, self._real(k - 0.5))
+                name = self._emit("Where", reached, self.gather(node.options[k]), name)
+        else:
+            name = self._affine(node)
         self._names.append(name)
+
+    def _affine(self, node: Affine) -> str:
+        weight, bias, *divisor = _numbers(node, self._jumps)
+        if self._lazy and node.ratios is not None and not weight.all():
+            # Zero times the NaN of a piece that is not chosen would spoil a row, so each reads only its own.
+            patterns, group = np.unique(weight != 0, axis=0, return_inverse=True)
+            parts = [
+                self._dense(node.sources[used], weight[group.ravel() == k][:, used], bias[group.ravel() == k])
+                for k, used in enumerate(patterns)
+            ]
+            order = np.argsort(np.argsort(group.ravel(), kind="stable")).astype(np.int64)
+            name = self._emit("Gather", self._emit("Concat", *parts, axis=1), self._constant(order), axis=1)
+        else:
+            name = self._dense(node.sources, weight, bias)
+        return self._emit("Div", name, self._real(divisor[0])) if divisor else name
+
+    def _dense(self, sources: Indices, weight: Array, bias: Array) -> str:
+        if not sources.size:  # a constant takes its batch axis from the input
+            sources, weight = np.arange(1), np.zeros((len(bias), 1))
+        return self._emit("Gemm", self.gather(sources), self._real(weight), self._real(bias), transB=1)
 
     def gather(self, entries: Indices) -> str:
         blocks = np.unique(np.searchsorted(self._edges, entries, side="right") - 1)
@@ -87,6 +127,11 @@ class _Writer:
 
     def _apply(self, function: Function, name: str) -> str:
         parameters = function.parameters
+        if function.name == "above":
+            truth = self._emit(
+                "Greater" if parameters[1] else "GreaterOrEqual", name, self._real(parameters[0])
+            )
+            return self._emit("Cast", truth, to=self.element)
         if function.name == "leaky_relu" and self.element == TensorProto.FLOAT:
             return self._emit("LeakyRelu", name, alpha=float(parameters[0]))
         if function.name in _WITH_OPERANDS:
