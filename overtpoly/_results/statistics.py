@@ -30,6 +30,9 @@ class Statistics:
     """The number of the solver's branch-and-bound nodes."""
     seconds: float = 0.0
     """The time on the clock."""
+    kernel: str = "numpy"
+    """What did the arithmetic: ``"numpy"``, or the compiled kernel with ``"avx512"``, ``"avx2"`` or
+    ``"portable"`` vectors. With an executor, it is what the calling process has."""
     limits: tuple[str, ...] = ()
     """A sentence for each limit that was hit. The bounds are sound all the same, but looser."""
 

@@ -18,6 +18,7 @@ from overtpoly._checks import real_array
 from overtpoly._controller.controller import Controller
 from overtpoly._errors import DomainError, InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
+from overtpoly._kernel.loader import KERNEL
 from overtpoly._loop import simulation
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._reachability.adaptive import Adaptive
@@ -341,7 +342,7 @@ def _signed(
     return replace(
         tube,
         state_labels=loop.state_labels,
-        statistics=replace(tube.statistics, seconds=time.perf_counter() - started),
+        statistics=replace(tube.statistics, seconds=time.perf_counter() - started, kernel=KERNEL.name),
         provenance=provenance,
         _runs=as_trajectory(loop, samples.select(shown)),
         _specification=declared.specification,

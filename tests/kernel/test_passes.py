@@ -1,0 +1,168 @@
+"""Whole graphs in the kernel, against exact fractions and against NumPy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import sympy as sp
+
+from overtpoly._graph.builder import Builder
+from overtpoly._graph.intervals import bound_outputs
+from overtpoly._kernel.loader import KERNEL
+from overtpoly._step.linearization import UNSTABLE, Tape, linearize, switches
+from tests.exact import exact, network, trace, within
+from tests.kernel.examples import GRAPHS, formulas, in_numpy, parts, scattered, x, y, z
+
+every_graph = pytest.mark.parametrize("graph", GRAPHS.values(), ids=GRAPHS)
+
+
+def points_of(rng, domain, count):
+    """Vertices and inner points ``(count, n, cells)`` of the forms, a little inside them."""
+    shares = np.clip(rng.normal(0, 3, (count, len(domain.generators), 1, 1)), -1, 1)
+    moves = (shares * domain.generators).sum(axis=1) + np.sign(rng.normal(size=(count, 3, 1))) * domain.slack
+    return domain.centre + (1 - 1e-9) * moves
+
+
+@every_graph
+@pytest.mark.parametrize("width", [0.0, 1e-320, 1e-9])
+def test_rounding_is_covered(build, rng, graph, width):
+    domain = scattered(rng, 2, width)
+    tape = Tape(graph, domain)
+    line, (lower, upper) = tape.linearization(), tape.bounds()
+    low, high = bound_outputs(graph, domain.lower, domain.upper)
+    for cell, sign in enumerate((-1, 1)):
+        move = sign * (exact(domain.generators[:, :, cell]).sum(axis=0) + exact(domain.slack[:, cell]))
+        values = trace(graph, exact(domain.centre[:, cell]) + move)
+        outputs = values[graph.outputs]
+        miss = outputs - exact(line.centre[:, cell]) - exact(line.jacobian[cell]) @ move
+        assert within(lower[:, cell], values, upper[:, cell])
+        assert within(-line.error[:, cell], miss, line.error[:, cell])
+        assert within(line.lower[:, cell], outputs, line.upper[:, cell])
+        assert within(low[:, cell], outputs, high[:, cell])
+
+
+@every_graph
+@pytest.mark.parametrize(("width", "cut"), [(0.02, 1), (0.3, 1), (3.0, 1), (0.3, 0.6), (3.0, 0.7)])
+@pytest.mark.parametrize("intervals", [False, True])
+def test_lines_hold_on_samples_and_are_as_tight_as_numpys(build, rng, graph, width, cut, intervals):
+    domain = scattered(rng, 37, width, count=3)
+    reach = cut * (domain.upper - domain.centre)
+    domain = replace(domain, lower=domain.centre - reach)
+    tape = Tape(graph, domain, intervals=intervals)
+    line, (lower, upper) = tape.linearization(), tape.bounds()
+    for point in points_of(rng, domain, 60):
+        inside, values = (point >= domain.lower).all(axis=0), graph.trace(point)
+        miss = (
+            values[graph.outputs]
+            - line.centre
+            - np.einsum("coi,ic->oc", line.jacobian, point - domain.centre)
+        )
+        assert np.all((np.abs(miss) <= line.error + 1e-12)[:, inside])
+        assert np.all(((lower - 1e-12 <= values) & (values <= upper + 1e-12))[:, inside])
+    theirs = in_numpy(linearize, graph, domain, intervals=intervals)
+    assert np.sum(line.upper - line.lower) <= 1.1 * np.sum(theirs.upper - theirs.lower)
+
+
+@pytest.mark.parametrize("name", ["tanh", "formulas"])
+def test_the_paths_agree_where_they_choose_alike(build, rng, name):
+    domain = scattered(rng, 11, 1e-3)
+    for ours, theirs in zip(
+        parts(linearize(GRAPHS[name], domain)), parts(in_numpy(linearize, GRAPHS[name], domain)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=0.05, atol=1e-10)
+
+
+@every_graph
+@pytest.mark.parametrize("samples", [0, 1, 7, 49, 101])
+def test_values_and_intervals_agree_with_numpys(build, rng, graph, samples):
+    points = rng.normal(size=(samples, 6)).T[::2]  # neither axis is contiguous
+    np.testing.assert_allclose(graph.evaluate(points), graph.trace(points)[graph.outputs], 1e-11, 1e-13)
+    box = points, points + 0.1
+    np.testing.assert_allclose(bound_outputs(graph, *box), in_numpy(bound_outputs, graph, *box), 1e-11, 1e-10)
+
+
+@every_graph
+def test_a_cell_does_not_depend_on_its_neighbours(build, rng, graph):
+    domain = scattered(rng, 19, 10 ** rng.uniform(-3, 0.5, 19))
+    together = parts(linearize(graph, domain))
+    for cells in ([0], [18], [11, 3, 5]):
+        for ours, whole in zip(parts(linearize(graph, domain.select(cells))), together, strict=True):
+            np.testing.assert_array_equal(ours, whole[cells])
+
+
+def test_results_do_not_depend_on_the_threads(native, rng):
+    graph, domain = network(rng, (3, 40, 40, 40, 2)), scattered(rng, 2001, 1e-2)
+    results = []
+    for threads in (1, 2, 5):
+        with KERNEL.using(threads=threads):
+            tape = Tape(graph, domain)
+            results.append([*parts(tape.linearization()), tape.pieces(), graph.evaluate(domain.centre)])
+    for first, *others in zip(*results, strict=True):
+        assert all(np.array_equal(first, other) for other in others)
+
+
+@every_graph
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1.7e308])
+@pytest.mark.parametrize("part", ["centre", "generators", "slack"])
+def test_what_is_not_finite_spoils_its_own_cell_alone(build, rng, graph, bad, part):
+    domain = scattered(rng, 9, 0.1)
+    clean = linearize(graph, domain)
+    getattr(domain, part)[..., 0, 4] = abs(bad) if part == "slack" else bad
+    domain.lower[0, 4], domain.upper[0, 4] = -np.inf, np.inf
+    tape, others = Tape(graph, domain), np.arange(9) != 4
+    line = tape.linearization()
+    assert np.isnan(
+        [line.error[:, 4], line.lower[:, 4], line.upper[:, 4], tape.bounds(graph.outputs)[0][:, 4]]
+    ).all()
+    assert np.all(tape.pieces() == UNSTABLE)
+    for ours, before in zip(parts(line), parts(clean), strict=True):
+        np.testing.assert_array_equal(ours[others], before[others])
+    low, _ = bound_outputs(graph, domain.lower, domain.upper)
+    assert np.isnan(low[graph.outputs >= 3, 4]).all() and np.isfinite(low[:, others]).all()
+
+
+@pytest.mark.parametrize("name", ["relu", "clip"])
+def test_pieces_hold_on_every_cell(build, rng, name):
+    graph, domain = GRAPHS[name], scattered(rng, 11, 0.02)
+    domain = replace(domain, centre=0.05 * domain.centre, lower=domain.lower - 9, upper=domain.upper + 9)
+    pieces = Tape(graph, domain).pieces()
+    values = np.concatenate([graph.trace(point) for point in points_of(rng, domain, 50)], axis=1)
+    found = np.concatenate([np.searchsorted(n.function.kinks, values[n.sources]) for n in switches(graph)])
+    assert np.all((pieces[:, None] == found)[pieces != UNSTABLE])
+    assert {UNSTABLE, 0, 1} <= set(pieces)
+    np.testing.assert_array_equal(pieces, in_numpy(lambda: Tape(graph, domain).pieces()))
+
+
+def test_a_fault_is_named_and_placed(build, rng):
+    domain = scattered(rng, 21, 0.05)
+    line = linearize(formulas(sp.log(x), y * z), domain)
+    assert "log(x)" in line.fault.message
+    assert np.array_equal(line.fault.cells, domain.lower[0] <= 0)
+    assert np.array_equal(line.fault.blame.any(axis=1), line.fault.cells)
+
+
+def test_sharp_nodes_are_exact_only_where_floats_are(build):
+    graph = formulas(3 * x - y / 4 + 1, x * y, z / 3, sp.sqrt(z), x + z * 2**60)
+    graph = replace(graph, nodes=tuple(replace(node, sharp=True) for node in graph.nodes))
+    points = np.array([[2.0, 0.1], [-8.0, 0.7], [9.0, 2.0]])
+    low, high = bound_outputs(graph, points, points)
+    assert low[:4, 0].tolist() == high[:4, 0].tolist() == [9, -16, 3, 3]
+    assert low[4, 0] < high[4, 0] and np.all(low[:, 1] < high[:, 1])
+
+
+def test_a_sign_is_kept_only_if_every_term_has_it(build):
+    builder = Builder(2)
+    graph = builder.finish(builder.affine(builder.inputs, [[1e-200, 1.0], [-1e-200, -1.0]]))
+    points = np.array([[0.0, -1e-200], [0.0, 0.0]])
+    low, high = bound_outputs(graph, points, points)
+    assert low[0, 0] == high[1, 0] == 0 and low[0, 1] < 0 < high[1, 1]
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 6, 7, 17])
+def test_any_number_of_generators_fills_the_tiles(build, rng, count):
+    builder, weight = Builder(3), rng.normal(size=(13, 3))
+    graph, domain = builder.finish(builder.affine(builder.inputs, weight)), scattered(rng, 3, 1.0, count)
+    line = linearize(graph, domain)
+    radius = np.abs(weight @ domain.generators).sum(axis=0) + np.abs(weight) @ domain.slack
+    np.testing.assert_allclose(line.upper, weight @ domain.centre + radius, atol=1e-11)
+    np.testing.assert_array_equal(line.jacobian, [weight] * 3)
