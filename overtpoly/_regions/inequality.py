@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,13 @@ from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._graph.expressions import real_symbols, shortened, translate
 from overtpoly._graph.tracing import call_symbolically, structure
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
-from overtpoly._regions.region import Region
+from overtpoly._regions.region import Region, Signals, leaves
 
 _WHERE = "The Inequality's condition"
+_NO_CONTROLLER = (
+    "The Inequality takes the control too, which only a system knows. Use it in a specification, or write "
+    "it as a function of the state alone."
+)
 _JOINING = "Bracket each comparison and join them with & | ~, as in (0 <= x[0]) & (x[0] <= 1)"
 
 
@@ -30,10 +35,11 @@ class Inequality(Region):
     condition
         Takes the states as SymPy symbols and returns a relation (``<=``, ``<``, ``>=``, ``>``, ``sympy.Eq``),
         relations joined by ``&``, ``|`` and ``~``, or a list of them that must all hold. It may use every
-        function that a plant may. The difference of each relation's sides is bounded directly.
+        function that a plant may. The difference of each relation's sides is bounded directly. If it requires
+        two arguments, ``lambda x, u: ...``, the second is the control that the controller gives at that step.
     """
 
-    def __init__(self, condition: Callable[[Any], Any]) -> None:
+    def __init__(self, condition: Callable[..., Any]) -> None:
         if not callable(condition) or isinstance(condition, sp.Basic):
             raise InputTypeError(
                 f"Inequality takes a function of the state, as in lambda x: x[0] <= 1, not {condition!r:.60}."
@@ -46,10 +52,22 @@ class Inequality(Region):
         return f"Inequality({getattr(self._condition, '__name__', '...')})"
 
     def _relation(self, labels: Sequence[str]) -> Any:
-        if isinstance(self._condition, Formula):
-            return self._condition(real_symbols(labels))
+        """The condition as a function of the states alone."""
+        return self._formula(Signals(tuple(labels))).of_states(labels)
+
+    def _formula(self, signals: Signals) -> Formula:
+        formula = self._condition
+        if not isinstance(formula, Formula):
+            inputs = signals.inputs if takes_controls(self) else ()
+            if takes_controls(self) and not inputs:
+                raise InputError(_NO_CONTROLLER)
+            relation = self._traced([signals.states, inputs] if inputs else [signals.states])
+            formula = Formula(signals.states, relation, inputs)
+        return replace(formula, controls=signals.controls) if formula.inputs and signals.controls else formula
+
+    def _traced(self, arguments: list[tuple[str, ...]]) -> Any:
         try:
-            result = call_symbolically(self._condition, _WHERE, real_symbols(labels))
+            result = call_symbolically(self._condition, _WHERE, *map(real_symbols, arguments))
         except InputTypeError as error:
             if any(sign in str(error.__cause__) for sign in ("for &", "for |", "Boolean")):
                 raise InputTypeError(f"{_WHERE} uses & or | on numbers. {_JOINING}.") from error.__cause__
@@ -69,14 +87,15 @@ class Inequality(Region):
             )
         return relation
 
-    def _resolved(self, labels: Sequence[str], live: bool) -> Region:
-        if isinstance(self._condition, Formula):
+    def _resolved(self, signals: Signals) -> Region:
+        if (formula := self._formula(signals)) is self._condition:
             return self
-        formula = Formula(tuple(labels), self._relation(labels))
+        live = signals.live and not isinstance(self._condition, Formula)
         return Inequality(_Live(self._condition, formula) if live else formula)
 
     def _key(self) -> Hashable:
-        return structure([self._condition.relation]) if isinstance(self._condition, Formula) else object()
+        formula = self._condition
+        return structure([formula.relation, *formula.controls]) if isinstance(formula, Formula) else object()
 
     def _contains(self, points: Array) -> Mask:
         return self._margins(points) >= 0
@@ -95,7 +114,7 @@ class Inequality(Region):
         return _convert(self._relation(quantities.labels), quantities)
 
     def _text(self, labels: Sequence[str]) -> str:
-        return shortened(self._relation(labels), 500)
+        return shortened(self._formula(Signals(tuple(labels))).written(labels), 500)
 
 
 @dataclass(frozen=True)
@@ -104,12 +123,28 @@ class Formula:
 
     labels: tuple[str, ...]
     relation: Any
+    inputs: tuple[str, ...] = ()  # the names of the controls, if the function takes them
+    controls: tuple[Any, ...] = ()  # those, as expressions of the states
 
     def __call__(self, x: Sequence[sp.Symbol]) -> Any:
-        if len(x) != len(self.labels):
-            raise InputError(f"The Inequality is about {len(self.labels)} states, not {len(x)}.")
-        own = real_symbols(self.labels)
-        return self.relation if own == list(x) else self.relation.xreplace(dict(zip(own, x, strict=True)))
+        return self.of_states([symbol.name for symbol in x])
+
+    def written(self, labels: Sequence[str]) -> Any:
+        """The relation as the user wrote it, with these names for the states."""
+        if len(labels) != len(self.labels):
+            raise InputError(f"The Inequality is about {len(self.labels)} states, not {len(labels)}.")
+        if tuple(labels) == self.labels:
+            return self.relation
+        return self.relation.xreplace(dict(zip(real_symbols(self.labels), real_symbols(labels), strict=True)))
+
+    def of_states(self, labels: Sequence[str]) -> Any:
+        """The same, with the controller in place of the controls."""
+        if not self.inputs:
+            return self.written(labels)
+        if len(self.controls) != len(self.inputs):
+            raise InputError(_NO_CONTROLLER)
+        relation = self.relation.xreplace(dict(zip(real_symbols(self.inputs), self.controls, strict=True)))
+        return Formula(self.labels, relation).written(labels)
 
 
 @dataclass(frozen=True)
@@ -119,11 +154,11 @@ class _Live:
     function: Callable[..., Any]
     formula: Formula
 
-    def __call__(self, x: Sequence[Any]) -> Any:
-        return self.function(x)
+    def __call__(self, *arguments: Sequence[Any]) -> Any:
+        return self.function(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.formula.labels, self.formula.relation)
+        return Formula, (self.formula.labels, self.formula.relation, self.formula.inputs)
 
     def __deepcopy__(self, memo: Any) -> _Live:
         return self
@@ -132,6 +167,33 @@ class _Live:
 def function_of(region: Inequality) -> Callable[..., Any]:
     """The function that the region was made from."""
     return region._condition
+
+
+def takes_controls(region: Inequality) -> bool:
+    """Whether its function requires a second argument. One with a default is the user's own."""
+    function = region._condition
+    if isinstance(function, Formula | _Live):
+        return bool((function if isinstance(function, Formula) else function.formula).inputs)
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # some built-in functions do not say
+        return False
+    required = [p for p in parameters if p.default is p.empty]
+    return sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in required) > 1
+
+
+def signals_read(region: Region) -> tuple[bool, bool]:
+    """Whether a resolved region reads any state, and whether it reads any control."""
+    states = controls = False
+    for leaf in leaves(region):
+        formula = leaf._condition if isinstance(leaf, Inequality) else None
+        if isinstance(formula, Formula) and formula.inputs:
+            names = {symbol.name for symbol in formula.relation.free_symbols}
+            states |= not names.isdisjoint(formula.labels)
+            controls |= not names.isdisjoint(formula.inputs)
+        else:
+            states = True
+    return states, controls
 
 
 def _convert(relation: Any, quantities: Quantities) -> Condition:

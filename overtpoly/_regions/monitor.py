@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask
-from overtpoly._errors import InputTypeError
+from overtpoly._errors import InputTypeError, UnsupportedError
 from overtpoly._graph.graph import Graph
 from overtpoly._regions.conditions import Condition, Not, Quantities
+from overtpoly._regions.inequality import signals_read
 from overtpoly._regions.specifications import Kind, Requirement, Specification, resolved, steps_of
 
 
@@ -78,16 +79,42 @@ def checked_specification(specification: object) -> Specification | None:
 
 
 def compile_monitor(
-    specification: Specification | None, state_labels: Sequence[str], horizon: int, *, endless: bool = False
+    specification: Specification | None,
+    state_labels: Sequence[str],
+    horizon: int,
+    *,
+    endless: bool = False,
+    continuous: bool = False,
 ) -> Monitor:
     """Check a specification against the states and the horizon, and compile it.
 
-    With ``endless``, a requirement that names no last step is about all time.
+    With ``endless``, a requirement that names no last step is about all time. With ``continuous``, a clause
+    over several steps is about the time between them too.
     """
     specification, quantities = checked_specification(specification), Quantities(state_labels)
     parts = () if specification is None else resolved(specification, state_labels)._parts
-    clauses = tuple(_clause(part, quantities, horizon, endless) for part in parts)
-    return Monitor(quantities.graph(), clauses)
+    clauses: list[Clause] = []
+    for part in parts:
+        clause = _clause(part, quantities, horizon, endless)
+        states, controls = signals_read(part.region)
+        between = continuous and (clause.first < clause.last or clause.endless)
+        clauses += _at_samples(clause, states) if controls and between else [clause]
+    return Monitor(quantities.graph(), tuple(clauses))
+
+
+def _at_samples(clause: Clause, reads_states: bool) -> list[Clause]:
+    """A clause on a held control, as one for each sample.
+
+    The monitor takes the control to be the controller's at the present state, which is true only at a sample.
+    But the control does not change between two, so what holds of it alone at each sample holds throughout.
+    """
+    if reads_states or clause.endless or clause.kind == "eventually":
+        raise UnsupportedError(
+            f"'{clause.text}' reads the control, which in continuous time is held between samples. There it "
+            "may be read at one step, as with steps=(5, 5), or without any state, in an Always or a Never "
+            "that ends. Give the limits on the states a requirement of their own, or take Euler steps."
+        )
+    return [replace(clause, first=step, last=step) for step in range(clause.first, clause.last + 1)]
 
 
 def _clause(part: Requirement, quantities: Quantities, horizon: int, endless: bool) -> Clause:

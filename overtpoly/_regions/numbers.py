@@ -56,6 +56,13 @@ def is_infinite(value: Any) -> bool:
     return value is sp.oo or (isinstance(value, float | np.floating) and value == math.inf)
 
 
+def nearly_whole(value: Any) -> Any:
+    """A count of steps that was worked out in floats, such as ``0.3 / 0.1``, as an int; else ``value``."""
+    if isinstance(value, float) and math.isfinite(value) and math.isclose(value, round(value), rel_tol=1e-12):
+        return round(value)
+    return value
+
+
 def below(number: Exact) -> float:
     """The largest float at most ``number``."""
     nearest = float(number)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,16 @@ from overtpoly._arrays import Array, Mask
 from overtpoly._checks import real_array
 from overtpoly._errors import InputError, InputTypeError, warn
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
+
+
+@dataclass(frozen=True)
+class Signals:
+    """What a region's formulas may read."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    controls: tuple[Any, ...] = ()  # each input as an expression of the states, if the controller is known
+    live: bool = False  # whether a region goes on calling the user's code, until it is pickled
 
 
 class Region(ABC):
@@ -57,8 +69,8 @@ class Region(ABC):
     def _text(self, labels: Sequence[str]) -> str:
         """The region as a formula in the names of the states."""
 
-    def _resolved(self, labels: Sequence[str], live: bool) -> Region:
-        """The same region for these states, holding none of the user's code, or fit to drop it."""
+    def _resolved(self, signals: Signals) -> Region:
+        """The same region for these signals, holding none of the user's code, or fit to drop it."""
         return self
 
     def _key(self) -> Hashable:
@@ -98,8 +110,8 @@ class Combination(Region):
     def __repr__(self) -> str:
         return f"({f' {self.sign} '.join(map(repr, self.parts))})"
 
-    def _resolved(self, labels: Sequence[str], live: bool) -> Region:
-        return type(self)([part._resolved(labels, live) for part in self.parts])
+    def _resolved(self, signals: Signals) -> Region:
+        return type(self)([part._resolved(signals) for part in self.parts])
 
     def _key(self) -> Hashable:
         return self.sign, *(part._key() for part in self.parts)

@@ -10,8 +10,8 @@ import numpy as np
 
 from overtpoly._checks import whole_number
 from overtpoly._errors import InputError, InputTypeError
-from overtpoly._regions.numbers import is_infinite
-from overtpoly._regions.region import Region
+from overtpoly._regions.numbers import is_infinite, nearly_whole
+from overtpoly._regions.region import Region, Signals
 
 Kind: TypeAlias = Literal["always", "never", "eventually", "settles"]
 
@@ -53,9 +53,10 @@ class Requirement(Specification):
                 raise InputTypeError(
                     f"{name} steps must be (first, last), both included, not {steps!r}. One step k is (k, k)."
                 )
-            first = whole_number(steps[0], f"The first of {name}'s steps")
-            endless = steps[1] is None or is_infinite(steps[1])
-            last = None if endless else whole_number(steps[1], f"The last of {name}'s steps")
+            first = whole_number(nearly_whole(steps[0]), f"The first of {name}'s steps")
+            last = None
+            if not (steps[1] is None or is_infinite(steps[1])):
+                last = whole_number(nearly_whole(steps[1]), f"The last of {name}'s steps")
             if last is not None and last < first:
                 raise InputError(f"{name} steps ({first}, {last}) are inverted; give (first, last).")
             steps = first, last
@@ -129,14 +130,12 @@ def last_step_named(specification: Specification) -> int:
     return max((step or 0 for part in specification._parts for step in part.steps or ()), default=0)
 
 
-def resolved(specification: Specification, labels: Sequence[str], *, live: bool = False) -> Specification:
-    """The same property for these states, holding none of the user's code.
-
-    With ``live`` it still calls that code, as its copies do, and drops it only on being pickled.
-    """
+def resolved(specification: Specification, labels: Sequence[str] | Signals) -> Specification:
+    """The same property for these states or signals, holding none of the user's code, or fit to drop it."""
+    signals = labels if isinstance(labels, Signals) else Signals(tuple(labels))
     parts = [copy(part) for part in specification._parts]
     for part in parts:
-        part._region, part._parts = part.region._resolved(labels, live), (part,)
+        part._region, part._parts = part.region._resolved(signals), (part,)
     return Specification(parts)
 
 

@@ -14,15 +14,17 @@ import numpy as np
 import sympy as sp
 
 from overtpoly._checks import choice, real_number, whole_number
-from overtpoly._controller.controller import Controller
+from overtpoly._controller.controller import Controller, graph_of
 from overtpoly._errors import InputError, InputTypeError, OvertPolyError
 from overtpoly._graph.expressions import as_expression, real_symbols
 from overtpoly._graph.frames import watching_calls
 from overtpoly._graph.guard import guarded
+from overtpoly._graph.symbolic import Network
 from overtpoly._graph.tracing import call_symbolically, listed, structure
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import checked_specification
-from overtpoly._regions.numbers import Exact, exact, is_infinite
+from overtpoly._regions.numbers import Exact, exact, is_infinite, nearly_whole
+from overtpoly._regions.region import Signals
 from overtpoly._regions.specifications import Specification, last_step_named, resolved, specification_key
 from overtpoly._results.display import counted
 from overtpoly._system.spelling import warn_of_near_misses
@@ -118,7 +120,9 @@ def declaration_of(system: Any, base: type) -> Declaration:
         initial_set = _finite_box(system, "initial_set", n)
         disturbance = None if system.disturbance is None else _finite_box(system, "disturbance", n)
         _check_sizes(name, controller, len(observation), inputs)
-        specification = None if specification is None else resolved(specification, states)
+        if specification is not None:
+            controls = Network(graph_of(controller), controller.fingerprint).outputs(observation)
+            specification = resolved(specification, Signals(states, inputs, tuple(controls)))
     return Declaration(
         name,
         states,
@@ -157,7 +161,7 @@ def labels_of(system: Any, attribute: Literal["states", "inputs"]) -> tuple[str,
 
 def checked_steps(value: Any, where: str, nstates: int) -> int:
     """A number of steps within the limits."""
-    steps = whole_number(value, where, most=MAX_HORIZON)
+    steps = whole_number(nearly_whole(value), where, most=MAX_HORIZON)
     if steps * nstates**2 > MAX_RECORD:
         raise InputError(
             f"{where} is past the limit of {MAX_RECORD // nstates**2:,} for {nstates} states; shorten it."

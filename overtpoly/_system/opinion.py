@@ -18,7 +18,7 @@ from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._graph.tracing import listed
 from overtpoly._regions.conditions import Quantities
-from overtpoly._regions.inequality import Inequality, function_of
+from overtpoly._regions.inequality import Formula, Inequality, function_of, takes_controls
 from overtpoly._regions.region import compile_region, leaves
 from overtpoly._regions.specifications import requirements_of
 from overtpoly._system.compile import Compilation
@@ -52,6 +52,9 @@ def check_on_numbers(system: Any, compilation: Compilation, states: Array, input
             lower, upper = _allowed(quantities.graph(), points)
             known = np.isfinite(lower + upper).all(axis=0)
             low, high = condition.margin(lower[:, known], upper[:, known])
+            if takes_controls(region):
+                controls = compilation.loop.controller.evaluate(points)[: len(declared.inputs)]
+                points = np.concatenate([points, controls])
             where = "The Inequality's condition"
             _compare(function_of(region), where, points[:, known], n, _truth, low[None] >= 0, high[None] >= 0)
 
@@ -61,7 +64,7 @@ def _inequalities(system: Any, compilation: Compilation) -> Iterator[tuple[Inequ
     if (traced := compilation.declaration.specification) is not None:
         for part, twin in zip(requirements_of(system.specification), requirements_of(traced), strict=True):
             for region, resolved in zip(leaves(part.region), leaves(twin.region), strict=True):
-                if isinstance(region, Inequality) and region is not resolved:
+                if isinstance(region, Inequality) and not isinstance(function_of(region), Formula):
                     yield region, resolved
 
 

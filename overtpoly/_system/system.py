@@ -25,8 +25,8 @@ from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import check_strategy, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
-from overtpoly._regions.monitor import compile_monitor
-from overtpoly._regions.specifications import Specification, resolved
+from overtpoly._regions.region import Signals
+from overtpoly._regions.specifications import Specification, requirements_of, resolved, steps_of
 from overtpoly._results.display import counted
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory
@@ -101,7 +101,8 @@ class NeuralFeedbackSystem:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_compilation"}
         if isinstance(state.get("specification"), Specification):  # an Inequality's lambda cannot be pickled
-            state["specification"] = resolved(state["specification"], self.state_labels, live=True)
+            signals = Signals(labels_of(self, "states"), labels_of(self, "inputs"), live=True)
+            state["specification"] = resolved(state["specification"], signals)
         return state
 
     def __repr__(self) -> str:
@@ -254,8 +255,8 @@ class NeuralFeedbackSystem:
                 f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), "
                 "or call reach() for the bounds alone."
             )
-        if not loop.monitor.clauses:  # it goes past a shortened horizon, which this reports
-            compile_monitor(self.specification, loop.state_labels, loop.horizon)
+        for requirement in requirements_of(self.specification):
+            steps_of(requirement, loop.horizon)  # refuses one that goes past a shortened horizon
         budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
         given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
         settings = f"verify({', '.join(f'{name}={value}' for name, value in given.items() if value)})"

@@ -23,7 +23,7 @@ class Proof:
 
 
 def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
-    text = "; ".join(clause.text for clause in loop.monitor.clauses)
+    text = "; ".join(dict.fromkeys(clause.text for clause in loop.monitor.clauses))
     falsifier.check(proof.tube)
     found = falsifier.counterexample
     if found and (found.enclosed or not proof.proved):  # a proof outranks what simulation suggests

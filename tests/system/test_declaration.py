@@ -13,6 +13,7 @@ import pytest
 import sympy as sp
 
 import overtpoly as op
+from overtpoly._system.opinion import check_on_numbers
 from tests.small import linear_controller, system
 
 INF = math.inf
@@ -293,3 +294,27 @@ def test_simulate_takes_any_number_of_steps():
 def test_what_needs_an_end_is_refused_without_one(call, message):
     with pytest.raises(op.OvertPolyError, match=message):
         call(Drift(horizon=INF))
+
+
+def test_a_count_of_steps_may_be_a_quotient_of_floats():
+    specification = op.Always(op.Box([-2], [2]), steps=(0.3 / 0.1, 2 / 0.1))
+    loop = Drift(horizon=2 / 0.1, specification=specification).loop
+    assert (loop.horizon, loop.monitor.clauses[0].first, len(loop.time)) == (20, 3, 21)
+
+
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda x, u: [sp.Piecewise((x[0] / 2, sp.Eq(u[0], 0) & ~(x[0] > 1)), (0, True))],
+        lambda x, u: [op.select(sp.floor(x[0]), [x[0] / 2, 0.25]) + sp.sign(u[0]) / 4],
+        lambda x, u: [(x[0] + 0.7 + 0.2 + 0.1) % 1 / 2],  # at 0, floats and exact numbers wrap differently
+        lambda x, u: [op.argmax([x[0], 1 - x[0]]) / 2 + ZERO(x)[0]],
+    ],
+)
+def test_the_second_opinion_accepts_jumps(update):
+    plant = mapping(update)
+    runs = plant.simulate([[0], [0.3], [0.5], [1]])
+    check_on_numbers(plant, plant._compiled(), np.asarray(runs.states), np.asarray(runs.inputs))
+    hidden = mapping(lambda x, u: [update(x, u)[0] + (1 if isinstance(x[0], float) else 0)])
+    with pytest.raises(op.OvertPolyError, match="another model"):
+        check_on_numbers(hidden, hidden._compiled(), np.asarray(runs.states), np.asarray(runs.inputs))
