@@ -9,17 +9,18 @@ import numpy as np
 from overtpoly._arrays import Array, Indices
 from overtpoly._checks import choice, whole_number
 from overtpoly._enclosures.bounding_set import BoundingSet
-from overtpoly._milp.linear import Linear
+from overtpoly._errors import InputTypeError
+from overtpoly._milp.linear import Linear, stack
 from overtpoly._milp.model import Model, Rectifiers
-from overtpoly._milp.pieces import MAX_WEIGHTS, bits, encode_pieces
+from overtpoly._milp.pieces import MAX_WEIGHTS, bits, confine, encode_pieces
 from overtpoly._milp.problem import Problem, Solution
 
 
 class Encoder(ABC):
     """Turns enclosures and networks into the constraints of a MILP, and solves it.
 
-    A subclass writes :meth:`maximize` to bring its own solver, and may override :meth:`encode_relu` or
-    :meth:`encode_enclosure` to bring its own encoding.
+    A subclass writes :meth:`maximize` to bring its own solver, and may override :meth:`encode_relu`,
+    :meth:`encode_enclosure` or :meth:`encode_jump` to bring its own encoding.
 
     Parameters
     ----------
@@ -51,6 +52,9 @@ class Encoder(ABC):
 
     tolerance: float = 1e-6
     """The solver's feasibility tolerance. Every bound is widened in proportion to it."""
+
+    features: tuple[str, ...] = ()
+    """The kinds of system that it is written for, as for :attr:`Reachability.features`."""
 
     # The defaults are class attributes too, so that a subclass need not call __init__.
     enclosure, bounds, cuts, dependencies, warm_start = "cc", "crown", 0, True, True
@@ -119,6 +123,22 @@ class Encoder(ABC):
         pieces = grid.simplices if count <= MAX_WEIGHTS else None
         return self._encode_pieces(model, x, grid.vertices, lower, upper, pieces)
 
+    def encode_jump(self, model: Model, x: Linear, lower: Array, upper: Array) -> Linear:
+        """For each side of a jump, an expression that is 1 if ``x`` is on that side, and 0 otherwise.
+
+        Each side is a box: a row of ``lower`` and of ``upper``, which are ``(sides, len(x))``. The boxes
+        overlap, and where they do, every side that holds ``x`` must be allowed. With binaries ``z`` that add
+        up to 1: ``z @ lower <= x <= z @ upper``. Two sides need one binary.
+        """
+        if len(lower) == 2:
+            second = model.binaries(1)
+            sides = stack([1 - second, second])
+        else:
+            sides = model.binaries(len(lower))
+            model.equal(sides.sum(), 1.0)
+        confine(model, x, sides, lower, upper)
+        return sides
+
     def _encode_pieces(
         self, model: Model, x: Linear, vertices: Array, lower: Array, upper: Array, pieces: Indices | None
     ) -> Linear:
@@ -140,3 +160,13 @@ class Encoder(ABC):
 
     def _interrupt(self) -> None:  # noqa: B027
         """Stop the solves that are running in other threads, if the solver can."""
+
+
+def checked(encoder: Encoder, result: Linear, count: int, method: str) -> Linear:
+    """What one of an encoder's methods returned, which must be ``count`` expressions."""
+    if not isinstance(result, Linear) or len(result) != count:
+        raise InputTypeError(
+            f"{type(encoder).__name__}.{method} returned {result!r:.80}; it must return a vector of "
+            f"{count} expressions, such as model.variables(lower, upper) gives."
+        )
+    return result

@@ -51,6 +51,13 @@ def encode_pieces(
     return y
 
 
+def confine(model: Model, x: Linear, indicators: Linear, lower: Array, upper: Array) -> None:
+    """Hold ``x`` to the box, a row of ``lower`` and ``upper``, whose indicator is 1. The others are 0."""
+    origin = lower.min(axis=0)  # as above, any origin may be subtracted
+    model.at_most((lower - origin).T @ indicators, x - origin)
+    model.at_most(x - origin, (upper - origin).T @ indicators)
+
+
 def bits(count: int) -> int:
     """How many binaries tell ``count`` pieces apart."""
     return (count - 1).bit_length()

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, middle
-from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
+from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node, Product
 from overtpoly._graph.intervals import bound_node, bound_tape
 
 _MANY_UNSTABLE = 48  # with fewer, a solve costs less than CROWN on every cell would
 
 
 def bound_preactivations(
-    graph: Graph, lower: Array, upper: Array, method: str, cells: int
+    graph: Graph,
+    lower: Array,
+    upper: Array,
+    method: str,
+    cells: int,
+    check_time: Callable[[], None] = lambda: None,
 ) -> tuple[Array, Array]:
     """Bounds ``(graph.size,)`` on the whole tape. Call it under ``np.errstate(all="ignore")``.
 
@@ -23,10 +29,12 @@ def bound_preactivations(
     if method != "crown":
         low, high = bound_tape(graph, *_partition(lower, upper, cells if method == "maxsens" else 1))
         return low.min(axis=1), high.max(axis=1)
-    low, high = _crown(graph, lower, upper)
+    low, high = _crown(graph, lower, upper, check_time)
     if cells > 1 and count_unstable(graph, low, high) >= _MANY_UNSTABLE:
         starts, ends = _partition(lower, upper, cells)
-        parts = np.array([_crown(graph, *cell) for cell in zip(starts.T, ends.T, strict=True)])
+        parts = np.array(
+            [_crown(graph, start, end, check_time) for start, end in zip(starts.T, ends.T, strict=True)]
+        )
         low, high = np.fmax(low, parts[:, 0].min(axis=0)), np.fmin(high, parts[:, 1].max(axis=0))
     return low, high
 
@@ -51,16 +59,17 @@ def _partition(lower: Array, upper: Array, cells: int) -> tuple[Array, Array]:
     return ends.min(axis=2).T, ends.max(axis=2).T
 
 
-def _crown(graph: Graph, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _crown(graph: Graph, lower: Array, upper: Array, check_time: Callable[[], None]) -> tuple[Array, Array]:
     """Back-substitution (Zhang et al.) for each affine node, intersected with interval arithmetic."""
     low, high = np.empty((2, graph.size, 1))
     low[: graph.ninputs, 0], high[: graph.ninputs, 0] = lower, upper
     planes: list[_Planes] = []
     for node in graph.nodes:
+        check_time()
         low[node.block], high[node.block] = bound_node(node, low, high)
         planes.append(_Planes(node, low[:, 0], high[:, 0]))
         if isinstance(node, Affine) and len(planes) > 1:
-            above = _substitute(planes, graph.size, lower, upper)[:, None]
+            above = _substitute(planes, graph.size, lower, upper, check_time)[:, None]
             low[node.block] = np.fmax(
                 low[node.block], np.where(np.isfinite(above), -above, np.nan)[node.size :]
             )
@@ -80,6 +89,10 @@ class _Planes:
         if isinstance(node, Affine):
             self.offsets = node.bias, node.bias
             self.terms = node.magnitude @ size + np.abs(node.bias)
+            return
+        if not isinstance(node, Elementwise | Product):  # a choice has only its range
+            self.offsets = lower[node.block], upper[node.block]
+            self.terms = np.abs(self.offsets).max(axis=0)
             return
         if isinstance(node, Elementwise):
             function = node.function
@@ -102,13 +115,16 @@ class _Planes:
         self.terms = linear + np.abs(self.offsets).max(axis=0)
 
 
-def _substitute(planes: list[_Planes], size: int, lower: Array, upper: Array) -> Array:
+def _substitute(
+    planes: list[_Planes], size: int, lower: Array, upper: Array, check_time: Callable[[], None]
+) -> Array:
     """Upper bounds on the last node's entries, and then on their negatives."""
     last = planes[-1].node
     weights = np.zeros((last.block.stop, 2 * last.size))
     weights[last.block] = np.hstack([np.eye(last.size), -np.eye(last.size)])
     total, terms = np.zeros((2, 2 * last.size))
     for plane in reversed(planes):
+        check_time()
         node, seed = plane.node, weights[plane.node.block]
         positive, negative = np.maximum(seed, 0), np.minimum(seed, 0)
         total += plane.offsets[1] @ positive + plane.offsets[0] @ negative
@@ -117,8 +133,10 @@ def _substitute(planes: list[_Planes], size: int, lower: Array, upper: Array) ->
             change = node.weight.T @ seed
         elif isinstance(node, Elementwise):
             change = plane.slopes[1][:, None] * positive + plane.slopes[0][:, None] * negative
-        else:
+        elif isinstance(node, Product):
             change = plane.slopes[0][:, None] * np.concatenate([seed, seed])
+        else:
+            continue
         node.accumulate(weights, change)
     seed = weights[: len(lower)]
     total += upper @ np.maximum(seed, 0) + lower @ np.minimum(seed, 0)

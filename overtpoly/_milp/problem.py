@@ -14,7 +14,7 @@ from overtpoly._arrays import Array, Mask
 class Problem:
     """Maximise ``objective @ v`` subject to ``lower <= matrix @ v <= upper`` and ``0 <= v <= 1``.
 
-    The problem is feasible and well scaled. Its last four fields are hints, which a solver may ignore.
+    The problem is feasible and well scaled. Its last five fields are hints, which a solver may ignore.
     """
 
     objective: Array
@@ -35,6 +35,8 @@ class Problem:
     """The most branch-and-bound nodes to spend, if the strategy has a budget."""
     time_limit: float | None = None
     """The most seconds to spend, if the strategy has a time limit."""
+    attained: float = -math.inf
+    """Some solution is at least this good, so the solver may prune whatever is worse."""
 
     def __repr__(self) -> str:
         rows, columns = self.matrix.shape

@@ -18,6 +18,8 @@ from overtpoly._milp.model import Model, Rectifiers, power_of_two, without_small
 from overtpoly._milp.problem import Problem, Solution
 from overtpoly._milp.tally import Tally
 
+_SHORTFALL = 1e-4  # of a scaled objective: well past any tolerance, so that pruning keeps the known run
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:
@@ -90,6 +92,7 @@ def pose(
         gap=gap / scale,
         target=(target - offset) / scale,
         max_nodes=max_nodes,
+        attained=(attained - offset) / scale - _SHORTFALL if encoder.warm_start else -math.inf,
     )
     rectifiers = _rectifiers(model, columns) if encoder.cuts else None
     return Query(encoder, problem, rectifiers, columns, len(used), scale, offset, attained, deadline)
@@ -110,11 +113,15 @@ def _rectifiers(model: Model, columns: Indices) -> Rectifiers | None:
 def solve(query: Query) -> Answer:
     """Run the solver. Its bound is trusted only within its tolerance, and only if no known value beats it."""
     encoder, problem = query.encoder, query.problem
-    if query.deadline is not None:
-        problem = replace(problem, time_limit=max(query.deadline - time.time(), 0.0))
+
+    def maximize(problem: Problem) -> Solution:
+        if query.deadline is not None:
+            problem = replace(problem, time_limit=max(query.deadline - time.time(), 0.0))
+        return encoder.maximize(problem)
+
     if query.rectifiers is not None:
-        problem = strengthen(problem, query.rectifiers, encoder.cuts, encoder.maximize)
-    solution = encoder.maximize(problem)
+        problem = strengthen(problem, query.rectifiers, encoder.cuts, maximize)
+    solution = maximize(problem)
     if not isinstance(solution, Solution) or not isinstance(solution.bound, Real):
         raise InputTypeError(
             f"{type(encoder).__name__}.maximize returned {solution!r:.80}; return overtpoly.Solution(bound), "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,9 @@ from overtpoly._arrays import EPS, TINY, Array
 from overtpoly._enclosures.bounding_set import BoundingSet
 from overtpoly._enclosures.grid import Grid
 from overtpoly._enclosures.univariate import enclose_function
-from overtpoly._errors import InputTypeError
 from overtpoly._graph.function import Function
 from overtpoly._graph.table import EXP, LOG
-from overtpoly._milp.encoder import Encoder
+from overtpoly._milp.encoder import Encoder, checked
 from overtpoly._milp.linear import Linear, replaced, stack
 from overtpoly._milp.model import Model
 
@@ -28,6 +28,8 @@ class Terms:
     model: Model
     encoder: Encoder
     segments: int
+    check_time: Callable[[], None] = lambda: None
+    """Raises TimeoutError once there is no time left."""
 
     def function(self, function: Function, x: Linear, lower: Array, upper: Array, budget: int) -> Linear:
         """``function(x)``. If it is smooth, the ``budget`` most curved entries get an enclosure."""
@@ -53,8 +55,11 @@ class Terms:
 
     def enclosure(self, x: Linear, enclosure: BoundingSet) -> Linear:
         """A value within ``enclosure`` at ``x``."""
+        self.check_time()
         self.model._begin_layer()
-        return self._checked(self.encoder.encode_enclosure(self.model, x, enclosure), 1, "encode_enclosure")
+        return checked(
+            self.encoder, self.encoder.encode_enclosure(self.model, x, enclosure), 1, "encode_enclosure"
+        )
 
     def product(self, factors: Linear, lower: Array, upper: Array) -> Linear:
         """The products of the first half of ``factors`` with the second."""
@@ -93,10 +98,11 @@ class Terms:
         self.model._tally.unstable_relus += count
         self.model._begin_layer()
         exact = self.encoder.encode_relu(self.model, x[unstable], lower[unstable], upper[unstable])
-        return replaced(y, unstable, self._checked(exact, count, "encode_relu"))
+        return replaced(y, unstable, checked(self.encoder, exact, count, "encode_relu"))
 
     def _product(self, factors: Linear, lower: Array, upper: Array) -> Linear:
         """``a b = lower_b (a - lower_a) + lower_a b + (a - lower_a) (b - lower_b)``; the last is enclosed."""
+        self.check_time()
         a, b = factors[0], factors[1]
         widths = (upper - lower) * (1 + 2 * EPS)
         largest = widths.prod() * (1 + 2 * EPS) + TINY
@@ -128,11 +134,3 @@ class Terms:
         logarithms = stack([self._curve(LOG, shifted[i], 1.0, 2.0) for i in (0, 1)])
         product = self._curve(EXP, logarithms.sum(), 0.0, np.log(4.0) * (1 + 4 * EPS))
         return (product - shifted.sum() + 1.0) * (1 / scales.prod())
-
-    def _checked(self, result: Linear, count: int, method: str) -> Linear:
-        if not isinstance(result, Linear) or len(result) != count:
-            raise InputTypeError(
-                f"{type(self.encoder).__name__}.{method} returned {result!r:.80}; it must return a vector of "
-                f"{count} expressions, such as model.variables(lower, upper) gives."
-            )
-        return result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from overtpoly._arrays import Array, Indices
 from overtpoly._enclosures.bound import compile_bound
 from overtpoly._enclosures.bounding_set import BoundingSet
 from overtpoly._enclosures.grid import Grid
-from overtpoly._errors import InputError, InputTypeError
+from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._loop.closed_loop import CompiledLoop
 
 SAMPLES = 64
@@ -37,16 +38,24 @@ class Updates:
         self._labels = (*loop.state_labels, *loop.input_labels)
         self._compiled: dict[int, tuple[Any, Indices, Array]] = {}
         for component, expression in enumerate(loop.expressions if whole else ()):
-            self._compile(component, sp.sympify(expression))
+            with suppress(UnsupportedError):  # it jumps, and an enclosure is continuous
+                self._compile(component, sp.sympify(expression))
 
     def enclose(
-        self, lower: Array, upper: Array, segments: int, products: str, limits: set[str]
+        self,
+        lower: Array,
+        upper: Array,
+        segments: int,
+        products: str,
+        limits: set[str],
+        check_time: Callable[[], None],
     ) -> dict[int, Update]:
         """By component, over a box of ``(x, u)``. The other components are encoded term by term."""
         updates = self.from_user(lower, upper)
         for component, (bound, axes, weights) in self._compiled.items():
             if component in updates:
                 continue
+            check_time()
             names = [self._loop.symbols[axis].name for axis in axes]
             try:
                 enclosure = bound.enclose(_grid(names, lower[axes], upper[axes]), segments, products, limits)

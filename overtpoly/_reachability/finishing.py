@@ -100,7 +100,7 @@ class _Window:
             return False
         try:
             unrolling.advance(known.controller, known.step)
-        except (DomainError, OverflowError):
+        except (DomainError, OverflowError, TimeoutError):
             return False
         return unrolling.binaries <= MAX_BINARIES and unrolling.model._assemble()[1].nnz <= MAX_NONZEROS
 

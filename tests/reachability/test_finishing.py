@@ -81,7 +81,7 @@ def test_a_model_that_is_too_large_is_given_up_at_once():
 
 
 def test_a_budget_is_kept_and_the_result_repeats_on_an_executor(monkeypatch):
-    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 5e5)
+    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 2e5)
     serial = finished_tube(refined(shaken()), op.Job())
     with ThreadPoolExecutor(2) as pool:
         parallel = finished_tube(refined(shaken()), op.Job(pool))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,6 +39,7 @@ class ScipEncoder(Encoder):
         SCIP's own parameters by name, such as ``{"limits/memory": 2000}``. They are set last.
     """
 
+    features: tuple[str, ...] = ("jumps",)
     max_nodes: int | None = 100_000
     time_limit: float | None = None
     tuned = True
@@ -73,9 +75,12 @@ class ScipEncoder(Encoder):
 
     def maximize(self, problem: Problem) -> Solution:
         """SCIP's dual bound, which also holds when it stops at a limit."""
-        solver = pyscipopt.Model()
-        self._configure(solver, problem)
-        variables = _load(solver, problem)
+        seconds = min(limit for limit in (self.time_limit, problem.time_limit, math.inf) if limit is not None)
+        deadline, solver = time.time() + seconds, pyscipopt.Model()
+        variables = _load(solver, problem, deadline)
+        if variables is None:
+            return Solution(math.inf, limit=_stopped_at("timelimit"))
+        self._configure(solver, problem, deadline - time.time())
         failure = optimize(solver)
         if failure:
             return Solution(math.inf, limit=f"SCIP failed ({failure}), so a bound was left as it was")
@@ -89,31 +94,29 @@ class ScipEncoder(Encoder):
         if solver.getNSols():
             best = solver.getBestSol()
             point = np.array([solver.getSolVal(best, variable) for variable in variables])
-        limit = (
-            ""
-            if status in _FINISHED
-            else f"SCIP stopped at {_STOPPED.get(status, status)}, so some bounds are looser"
-        )
+        limit = "" if status in _FINISHED else _stopped_at(status)
         return Solution(math.inf if abs(bound) >= 1e19 else bound / _GAIN, point, nodes, limit)
 
-    def _configure(self, solver: pyscipopt.Model, problem: Problem) -> None:
+    def _configure(self, solver: pyscipopt.Model, problem: Problem, seconds: float) -> None:
         solver.hideOutput()
         solver.setParam("misc/catchctrlc", False)
         if self.tuned:
             solver.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
             solver.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
             solver.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
-            solver.setParam("branching/pscost/priority", 100_000)  # strong branching costs more than it saves
+            solver.setParam("conflict/enable", False)
+            # One short look at each binary finds those that matter. More costs more than it saves.
+            solver.setParam("branching/relpscost/maxreliable", 1.0)
+            solver.setParam("branching/relpscost/inititer", 10)
         if problem.target > -1e6:
             solver.setParam("limits/dual", _GAIN * min(problem.target, 1e6))
+        if -1e6 < problem.attained < 1e6:
+            solver.setObjlimit(_GAIN * problem.attained)
         solver.setParam("limits/absgap", _GAIN * min(problem.gap, 1e6))
-        for name, limits in (
-            ("limits/totalnodes", (self.max_nodes, problem.max_nodes)),
-            ("limits/time", (self.time_limit, problem.time_limit)),
-        ):
-            given = [limit for limit in limits if limit is not None]
-            if given:
-                solver.setParam(name, min(*given, 2**62))
+        if nodes := [limit for limit in (self.max_nodes, problem.max_nodes) if limit is not None]:
+            solver.setParam("limits/totalnodes", min(*nodes, 2**62))
+        if seconds < math.inf:
+            solver.setParam("limits/time", min(max(seconds, 0.0), 2**62))
         self._set_parameters(solver)
 
     def _set_parameters(self, solver: pyscipopt.Model) -> None:
@@ -130,7 +133,14 @@ class ScipEncoder(Encoder):
         interrupt_all()
 
 
-def _load(solver: pyscipopt.Model, problem: Problem) -> list[pyscipopt.Variable]:
+def _stopped_at(status: str) -> str:
+    return f"SCIP stopped at {_STOPPED.get(status, status)}, so some bounds are looser"
+
+
+def _load(solver: pyscipopt.Model, problem: Problem, deadline: float) -> list[pyscipopt.Variable] | None:
+    """Give SCIP the problem, and return its variables; or None, if that cannot be done by the deadline."""
+    if time.time() >= deadline:
+        return None
     variables = [
         solver.addVar(vtype="B" if binary else "C", lb=0.0, ub=1.0, obj=_GAIN * cost)
         for binary, cost in zip(problem.binary.tolist(), problem.objective.tolist(), strict=True)
@@ -141,6 +151,8 @@ def _load(solver: pyscipopt.Model, problem: Problem) -> list[pyscipopt.Variable]
     starts, values = problem.matrix.indptr.tolist(), problem.matrix.data.tolist()
     keys = [terms[column] for column in problem.matrix.indices.tolist()]
     for row, (low, high) in enumerate(zip(problem.lower.tolist(), problem.upper.tolist(), strict=True)):
+        if time.time() >= deadline:
+            return None
         span = slice(starts[row], starts[row + 1])
         expression = Expr(dict(zip(keys[span], values[span], strict=True)))
         solver.addCons(
