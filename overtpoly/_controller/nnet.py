@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from overtpoly._graph.graph import Graph
 from overtpoly._graph.table import RELU
 
 _HEADER_LINES = 7
+_FLAG_LINE = 2  # counted from 0; no reader uses it
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.ASCII | re.IGNORECASE)
 _SWITCH = "Correct the line, or pass normalize=False to leave out the header's clipping and scaling."
 
@@ -38,30 +40,39 @@ class _Line:
 def read_nnet(path: Path, *, normalize: bool) -> Graph:
     data = read_network(path, ".nnet file", limit=limits.NNET_BYTES)
     with located(str(path)):
-        lines = _lines(_decode(data))
-        if len(lines) <= _HEADER_LINES:
-            raise InputError(
-                f"The file ends after {len(lines)} lines of numbers, before any weight. "
-                f"The header alone has {_HEADER_LINES}."
-            )
-        counts, sizes = _whole_numbers(lines[0], "the layer count"), _whole_numbers(lines[1], "layer sizes")
-        weights, biases = _layers(lines[_HEADER_LINES:], counts[2:3] + sizes[-1:])
-        found = [weights[0].shape[1], *map(len, biases)]
-        if not _confirms(counts, sizes, found):
-            raise lines[1].error(
-                f"lists the sizes {sizes!s:.80} and line {lines[0].number} counts {counts[0]} layers, but "
-                f"the weights make {len(weights)} layers of sizes {found!s:.80}. The file may be cut short."
-            )
-        # Without normalisation, the header reads as if it held only placeholders.
-        header = [line if normalize else _Line(line.number, [0.0]) for line in lines[3:_HEADER_LINES]]
-        low, high = _ranges(header[0], header[1], found[0])
-        means, scales = _statistics(header[2], header[3], found[0], found[-1])
-        builder = NetworkBuilder(found[0])
-        values = builder.rescale(builder.clip(builder.inputs, low, high), offset=-means[: found[0]])
-        with np.errstate(over="ignore"):
-            values = builder.rescale(values, 1 / scales[: found[0]], rounded=True)
-        values = builder.layers(values, weights, biases, [RELU] * (len(weights) - 1))
-        return builder.finish(builder.rescale(values, scales[found[0] :], means[found[0] :]))
+        text = _decode(data)
+        try:
+            return _graph(_lines(text, normalize, blank_flag=False), normalize)
+        except InputError as error:
+            # The unused line may be blank or a comment too. The layers confirm that reading or refute it.
+            with suppress(InputError):
+                return _graph(_lines(text, normalize, blank_flag=True), normalize)
+            raise error from None
+
+
+def _graph(lines: list[_Line], normalize: bool) -> Graph:
+    if len(lines) <= _HEADER_LINES:
+        raise InputError(
+            f"The file ends after {len(lines)} lines of numbers, before any weight. "
+            f"The header alone has {_HEADER_LINES}."
+        )
+    counts, sizes = _whole_numbers(lines[0], "the layer count"), _whole_numbers(lines[1], "layer sizes")
+    weights, biases = _layers(lines[_HEADER_LINES:], counts[2:3] + sizes[-1:])
+    found = [weights[0].shape[1], *map(len, biases)]
+    if not _confirms(counts, sizes, found):
+        raise lines[1].error(
+            f"lists the sizes {sizes!s:.80} and line {lines[0].number} counts {counts[0]} layers, but "
+            f"the weights make {len(weights)} layers of sizes {found!s:.80}. The file may be cut short."
+        )
+    header = lines[_FLAG_LINE + 1 : _HEADER_LINES]
+    low, high = _ranges(header[0], header[1], found[0])
+    means, scales = _statistics(header[2], header[3], found[0], found[-1])
+    builder = NetworkBuilder(found[0])
+    values = builder.rescale(builder.clip(builder.inputs, low, high), offset=-means[: found[0]])
+    with np.errstate(over="ignore"):
+        values = builder.rescale(values, 1 / scales[: found[0]], rounded=True)
+    values = builder.layers(values, weights, biases, [RELU] * (len(weights) - 1))
+    return builder.finish(builder.rescale(values, scales[found[0] :], means[found[0] :]))
 
 
 def _decode(data: bytes) -> str:
@@ -79,11 +90,16 @@ def _decode(data: bytes) -> str:
     return data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
 
 
-def _lines(text: str) -> list[_Line]:
-    lines = []
+def _lines(text: str, normalize: bool, *, blank_flag: bool) -> list[_Line]:
+    """The lines that are no comments. One that is not used may hold anything, and reads as a placeholder."""
+    lines: list[_Line] = []
+    unused = range(_FLAG_LINE, _FLAG_LINE + 1 if normalize else _HEADER_LINES)
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         line = line.partition("//")[0].strip().rstrip(", \t")
-        if not line or line.startswith(("/", "#")):
+        if (not line or line.startswith(("/", "#"))) and not (blank_flag and len(lines) == _FLAG_LINE):
+            continue
+        if len(lines) in unused:
+            lines.append(_Line(number, [0.0]))
             continue
         words = [word.strip() for word in line.split("," if "," in line else None)]
         for word in words:

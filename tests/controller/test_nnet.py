@@ -183,3 +183,18 @@ def test_a_damaged_file_loads_or_is_refused_on_purpose(read, edits):
         assert "net.nnet" in str(error)
     else:
         assert controller(X).shape == (len(X), 2)
+
+
+@pytest.mark.parametrize("flag", ["not used", "False,", "", "// unused", "0,1,"])
+def test_the_unused_line_may_hold_anything(flag, tmp_path):
+    path = tmp_path / "small.nnet"
+    path.write_text(f"// one layer\n1,1,1,1,\n1,1,\n{flag}\n-9,\n9,\n1,0,\n1,1,\n2,\n3,\n")
+    assert Controller.from_nnet(path)([20.0]).tolist() == [19]
+
+
+def test_a_header_that_is_left_out_may_hold_words(tmp_path):
+    path = tmp_path / "small.nnet"
+    path.write_text("1,1,1,1,\n1,1,\n0\nNone\nNone\nNone\nNone\n2,\n3,\n")
+    assert Controller.from_nnet(path, normalize=False)([1.0]).tolist() == [5]
+    with pytest.raises(OvertPolyError, match="Line 4 holds 'None'"):
+        Controller.from_nnet(path)

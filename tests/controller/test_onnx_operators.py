@@ -1,5 +1,6 @@
 """Every operator computes what ONNX Runtime computes, and survives being written and read again."""
 
+import itertools
 import re
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from onnx import TensorProto, numpy_helper
 
 from overtpoly import Controller
 from overtpoly._controller.onnx.interpreter import OPERATORS, operator_name
+from overtpoly._errors import UnsupportedError
 from overtpoly._graph.intervals import bound_outputs
 from tests.controller.models import assert_close, model, node, points, runtime, save, weights
 
@@ -238,6 +240,19 @@ def test_any_convolution_agrees_with_the_runtime(data, rank, groups, tmp_path_fa
     controller = Controller.from_onnx(path)
     x = points(controller.ninputs, 3)
     assert_close(controller(x), runtime(path, x))
+
+
+@pytest.mark.parametrize("mode", ["SAME_UPPER", "SAME_LOWER"])
+def test_a_stride_past_the_kernel_is_right_or_refused(mode, tmp_path):
+    refused = 0
+    for size, width in itertools.product(range(4, 9), (1, 2)):
+        layer = node("Conv", "x K", auto_pad=mode, strides=[4])
+        path = save(model([layer], shape=(1, 1, size), K=weights(1, 1, width)), tmp_path)
+        try:
+            assert_close(Controller.from_onnx(path)(points(size, 2)), runtime(path, points(size, 2)))
+        except UnsupportedError:
+            refused += 1
+    assert refused == {"SAME_UPPER": 5, "SAME_LOWER": 2}[mode]
 
 
 def test_old_broadcasting_aligns_at_the_axis(tmp_path):

@@ -108,7 +108,13 @@ def _taps(op: Operation, sizes: list[int], window: list[int]) -> np.ndarray:
     ):
         span, before, after = dilation * (width - 1) + 1, pads[axis], pads[rank + axis]
         if mode.startswith("SAME"):
-            padding = max((-(-size // stride) - 1) * stride + span - size, 0)
+            padding = (-(-size // stride) - 1) * stride + span - size
+            if padding + (mode == "SAME_LOWER") < -1:
+                raise UnsupportedError(
+                    f"With auto_pad={mode!r}, a stride of {stride} past a kernel that spans {span} leaves "
+                    f"{-padding} entries over, and runtimes differ on which. Export it with explicit pads."
+                )
+            padding = max(padding, 0)
             before = (padding + (mode == "SAME_LOWER")) // 2
             after = padding - before
         count = (size + before + after - span) // stride + 1
