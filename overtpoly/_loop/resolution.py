@@ -41,12 +41,7 @@ class Watch:
         _, self._bend, self._tail, self._exponent = np.reshape(bends, (-1, 4)).T[:, :, None]
         self._states = plant.noutputs
         self._kinks = np.reshape(kinks, (-1, 2))[:, 1:]
-        self._terms = np.zeros((len(self.entries), plant.size))
-        self._terms[np.arange(len(self.entries)), self.entries] = 1.0
-        for node in plant.nodes:
-            if isinstance(node, Affine):
-                rows = np.flatnonzero((self.entries >= node.start) & (self.entries < node.block.stop))
-                self._terms[np.ix_(rows, node.sources)] = node.magnitude[self.entries[rows] - node.start]
+        self._nodes = plant.nodes
 
     def share(self, values: Array, instants: Array, tape: Array, faint: Array) -> tuple[Array, Mask]:
         """For each run, the share of its step to keep, and whether that ends at a kink.
@@ -66,9 +61,7 @@ class Watch:
         excess[np.isinf(excess)] = 0.0  # an argument that overflows is far from any bend
         if not (excess > 0).any():
             return share, share < 1
-        noise = _NOISE * np.abs(np.nan_to_num(tape, posinf=0, neginf=0))
-        noise[: self._states] += faint
-        over = excess > self._terms @ noise
+        over = excess > self._noise(tape, faint)[self.entries]
         share[over[:count].any(axis=0)] = _RETREAT
         # The secant between two values on either side of a kink says where it is.
         beyond = values[:, count:] - self._kinks
@@ -77,6 +70,17 @@ class Watch:
         share[(over[count:] & np.isinf(crossing)).any(axis=0)] = _RETREAT
         first = crossing.min(axis=0, where=over[count:], initial=np.inf)
         return np.minimum(share, first), first < share
+
+    def _noise(self, tape: Array, faint: Array) -> Array:
+        """How far the errors of the integration may move each entry, which cancellation does not lessen."""
+        noise = _NOISE * np.abs(np.nan_to_num(tape, posinf=0, neginf=0))
+        noise[: self._states] += faint
+        for node in self._nodes:
+            if isinstance(node, Affine):
+                noise[node.block] += node.magnitude @ noise[node.reads]
+            elif isinstance(node, Elementwise) and node.function.slopes:
+                noise[node.block] += noise[node.reads]
+        return noise
 
     def _past_bends(self, low: Array, high: Array) -> Array:
         if self._exponent.any():

@@ -23,6 +23,7 @@ ORDER = 8
 _STIFF = 0.4  # time constants in an explicit step: more than following that mode would allow
 _THIRDS = (5, 8, 12)  # the explicit stages that lie nearest the thirds of the step
 _RADAU_STAGES = ORDER - 1
+_NUDGES = np.array([1e3, 1e-3])  # in tolerances: about the square root of the rounding, and a few roundings
 _NEWTON_STEPS, _NEWTON_ERROR = 10, 0.05  # the second is in tolerances
 
 # The nodes of Radau's quadrature in (0, 1], and the matrix that takes the moves of a collocation polynomial
@@ -131,9 +132,7 @@ def explicit_step(field: Field, x: Array, rate: Array, h: Array, tolerance: Arra
 def implicit_step(field: Field, x: Array, rate: Array, h: Array, tolerance: Array) -> Step:
     """Radau's collocation method, which suits stiff runs."""
     n, runs = x.shape
-    nudge = 1e3 * tolerance  # about the square root of the rounding
-    nudged = field.repeated(n)((x[:, None] + np.eye(n)[:, :, None] * nudge).reshape(n, -1))[0]
-    jacobian = np.nan_to_num((nudged.reshape(n, n, runs) - rate[:, None]) / nudge, posinf=0, neginf=0) * h
+    jacobian = _jacobian(field, x, rate, tolerance) * h
     try:
         solvers = np.linalg.inv(_MODES[:, None, None, None] * np.eye(n) - jacobian.transpose(2, 0, 1))
     except np.linalg.LinAlgError:  # this length hits a growing mode exactly, and a shorter one will not
@@ -141,12 +140,14 @@ def implicit_step(field: Field, x: Array, rate: Array, h: Array, tolerance: Arra
 
     # Newton's method, until the polynomial's slope at each node is the plant's.
     moves, wide = np.zeros((n, _RADAU_STAGES, runs)), field.repeated(_RADAU_STAGES)
-    rates, change = rate[:, None], np.full(runs, np.inf)
+    rates, change, damping = rate[:, None], np.full(runs, np.inf), np.ones(runs)
     for _ in range(_NEWTON_STEPS):
         defect = _TO_MODES @ (h * rates - _NODE_SLOPES @ moves)
         correction = (_FROM_MODES @ np.einsum("srij,jsr->isr", solvers, defect)).real
-        moves += correction * (change > _NEWTON_ERROR)
-        change = np.where(change > _NEWTON_ERROR, np.abs(correction / tolerance[:, None]).max((0, 1)), change)
+        size, going = np.abs(correction / tolerance[:, None]).max(axis=(0, 1)), change > _NEWTON_ERROR
+        damping[damping * size > 0.7 * change] /= 2  # it would swing for ever across the tip of a root
+        moves += correction * damping * going
+        change = np.where(going, damping * size, change)
         if not (change > _NEWTON_ERROR).any():
             break
         rates = wide((x[:, None] + moves).reshape(n, -1))[0].reshape(moves.shape)
@@ -162,3 +163,14 @@ def implicit_step(field: Field, x: Array, rate: Array, h: Array, tolerance: Arra
     error = np.maximum(np.sqrt(np.square(error / tolerance).mean(axis=0)), change)
     stiff = np.abs(jacobian).sum(axis=1).max(axis=0) > 1
     return Step(end, rates[:, -runs:], error, stiff, instants, np.hsplit(tapes, 3), between)
+
+
+def _jacobian(field: Field, x: Array, rate: Array, tolerance: Array) -> Array:
+    """``(n, n, runs)``, by differences. At the tip of a root, Newton's method needs the steepest slope."""
+    n = len(x)
+    nudged = x[:, None, None] + np.eye(n)[:, None, :, None] * (_NUDGES[:, None, None] * tolerance)
+    moves = np.einsum("ikir->kir", nudged - x[:, None, None])
+    rates = field.repeated(len(_NUDGES) * n)(nudged.reshape(n, -1))[0].reshape(nudged.shape)
+    slopes = np.nan_to_num((rates - rate[:, None, None]) / moves, posinf=0, neginf=0)
+    usual, close = np.abs(slopes).max(axis=0)
+    return np.where(close > 2 * usual, slopes[:, 1], slopes[:, 0])

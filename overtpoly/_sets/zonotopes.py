@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -76,11 +76,9 @@ class Zonotopes:
         """The image under a linearized map, whose errors become at most one new generator for each output.
 
         The result has ``size`` coordinates: the outputs stand from ``start``, and the others keep their
-        values. ``extra`` holds further generators of the outputs. Past ``order`` generators, the least are
-        merged.
+        values. ``extra`` holds further generators of the outputs, which the line's bounds must allow for.
+        Past ``order`` generators, the least are merged.
         """
-        # The line's own bounds know nothing of further generators.
-        line = line if extra is None else replace(line, lower=None, upper=None)
         if KERNEL.native:
             generators, vectors = self._image_in_kernel(line, start, size, order, extra)
         else:

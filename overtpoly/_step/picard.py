@@ -13,9 +13,8 @@ from overtpoly._sets.linear import Fault
 from overtpoly._sets.zonotopes import Zonotopes, times
 
 _INFLATION = 0.1  # of the distance travelled, for each guess that has failed
-_SPARE_GUESSES = (
-    5  # beyond one for each state, which is how long a chain of integrators takes to start moving
-)
+_SPARE_GUESSES = 5  # beyond one for each state, which a chain of integrators needs to start moving
+_CLOSED_DOMAINS = {"power": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1), "acosh": (1, np.inf)}
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,11 @@ class Corridor:
     lower: Array  # NaN in the states of a cell that has none
     upper: Array
     found: Mask
+    slowest: Array  # (n, cells): bounds on the rates of all solutions, the disturbance included
+    fastest: Array
+
+    def select(self, cells: Mask) -> Corridor:
+        return Corridor(*(part[..., cells] for part in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -39,25 +43,67 @@ class Response:
 def corridor(rate: Graph, sets: Zonotopes, h: float, noise: Array) -> Corridor:
     """Find a box ``B`` with ``X + [0, h] * (rate(B) ± noise)`` strictly inside it.
 
-    No solution can reach the boundary of ``B`` within the step, so all of them exist and stay in it.
+    No solution can reach the boundary of ``B`` within the step, so all of them exist and stay in it. A
+    face may instead lie on the edge of the plant's domain, if the rate there does not point outward: some
+    solution then stays inside, by Nagumo's theorem, and beyond the edge there is none.
     """
     n, push = rate.noutputs, noise[:, None]
     lower, upper = sets.lower.copy(), sets.upper.copy()
     rounding = 2 * EPS * (np.abs(sets.lower[:n]) + np.abs(sets.upper[:n])) + TINY
     found = np.zeros(lower.shape[1], dtype=bool)
-    for guess in range(1, n + _SPARE_GUESSES + 1):
-        low, high = bound_outputs(rate, lower, upper)
+    edges = _edges(rate)
+    rooted = any(node.function.closed for node in rate.restricted)
+    for guess in range(1, n + _SPARE_GUESSES * (3 if rooted else 1) + 1):
+        slowest, fastest = low, high = bound_outputs(rate, lower, upper)
         back = h * np.maximum(push - low, 0) * (1 + 4 * EPS) + rounding
         forth = h * np.maximum(push + high, 0) * (1 + 4 * EPS) + rounding
         low, high = sets.lower[:n] - back, sets.upper[:n] + forth
-        found |= ((low > lower[:n]) & (high < upper[:n])).all(axis=0)
+        above, below = low > lower[:n], high < upper[:n]
+        if edges is not None:
+            floored, capped = _held_in(rate, lower, upper, edges, noise)
+            above, below = above | floored, below | capped
+        found |= (above & below).all(axis=0)
         # Solutions that stay in a box also stay in its image, which is smaller.
-        room = np.where(found, 0.0, _INFLATION * guess * (back + forth) + 2 * rounding)
-        lower[:n], upper[:n] = low - room, high + room
+        # Beside the tip of a root, room on a side that nothing moves to would only raise the rates.
+        travel = np.stack([back, forth]) if rooted and guess > 2 else back + forth
+        room = np.broadcast_to(
+            np.where(found, 0.0, _INFLATION * guess * travel + 2 * rounding), (2, *low.shape)
+        )
+        lower[:n], upper[:n] = low - room[0], high + room[1]
+        if edges is not None:
+            lower[:n], upper[:n] = np.maximum(lower[:n], edges[0]), np.minimum(upper[:n], edges[1])
         if (found | np.isnan(low).any(axis=0)).all():
             break
     lower[:n, ~found] = upper[:n, ~found] = np.nan
-    return Corridor(lower, upper, found)
+    pad = np.where(found, 2 * EPS * (push > 0) * (np.maximum(fastest, -slowest) + push), np.nan)
+    return Corridor(lower, upper, found, slowest - push - pad, fastest + push + pad)
+
+
+def _edges(rate: Graph) -> Array | None:
+    """Limits ``(2, n, 1)`` on the states that are themselves the argument of a root, or of its like."""
+    n, edges = rate.noutputs, None
+    for node in rate.restricted if not rate.jumps else ():
+        if node.function.closed and len(states := node.sources[node.sources < n]):
+            edges = np.full((2, n, 1), np.inf) * [[[-1]], [[1]]] if edges is None else edges
+            low, high = _CLOSED_DOMAINS[node.function.name]
+            edges[0, states], edges[1, states] = (
+                np.maximum(edges[0, states], low),
+                np.minimum(edges[1, states], high),
+            )
+    return edges
+
+
+def _held_in(rate: Graph, lower: Array, upper: Array, edges: Array, noise: Array) -> Mask:
+    """Which lower and upper faces of the boxes, ``(2, n, cells)``, are on an edge that no rate crosses."""
+    n = len(noise)
+    held = np.stack([lower[:n], upper[:n]]) == edges
+    side, row, cell = np.nonzero(held)
+    if len(cell):
+        each, faces = np.arange(len(cell)), np.stack([lower[:, cell], upper[:, cell]])
+        faces[:, row, each] = edges[side, row, 0]
+        low, high = bound_outputs(rate, *faces)
+        held[side, row, cell] = np.where(side, -high[row, each], low[row, each]) >= noise[row]
+    return held
 
 
 def response(jacobian: Graph, box: Corridor, h: float, noise: Array) -> Response:

@@ -160,3 +160,13 @@ def test_ctrl_c_ends_the_sampling_and_tells_the_job(monkeypatch):
     assert samples_of(swing(5), job=job).steps == 2 and job.interrupted
     with pytest.raises(KeyboardInterrupt):
         run(swing(5), [0, 0])
+
+
+def test_two_tanks_come_level_and_stay_so():
+    def plant(x, u):
+        flow = sp.sqrt(sp.Max(x[0] - x[1], 0)) - sp.sqrt(sp.Max(x[1] - x[0], 0))
+        return [-flow, flow]
+
+    found = run(make_loop(plant, [0, 0], [0, 0], dt=0.5, horizon=4), [0.9, 0.3])
+    half = np.maximum(np.sqrt(0.6) - np.arange(33) / 16, 0) ** 2 / 2
+    np.testing.assert_allclose(found.path[:, 0], [0.6 + half, 0.6 - half], atol=1e-9)

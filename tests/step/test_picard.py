@@ -23,7 +23,8 @@ def boxes(lower, upper):
 
 
 def region(lower, upper):
-    return Corridor(np.array(lower, float)[:, None], np.array(upper, float)[:, None], np.array([True]))
+    lower, upper = np.array(lower, float)[:, None], np.array(upper, float)[:, None]
+    return Corridor(lower, upper, np.array([True]), np.nan * lower, np.nan * upper)
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e6])
@@ -55,7 +56,7 @@ def test_a_corridor_holds_the_solutions_that_leave_a_point_of_rest():
 
 
 def test_a_missing_corridor_is_blamed_on_a_domain_only_at_its_edge():
-    rate, sets = plant(x**2 + sp.sqrt(x)).rate(), boxes([[0, 50]], [[0.1, 51]])
+    rate, sets = plant(x**2 - 1 + sp.sqrt(x)).rate(), boxes([[0, 50]], [[0.1, 51]])
     box = corridor(rate, sets, 0.1, np.zeros(1))
     fault = edge_fault(rate, sets, box)
     assert not box.found.any()
