@@ -7,15 +7,15 @@ from dataclasses import replace
 from overtpoly._checks import real_number
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop, CompiledLoop, compiled
-from overtpoly._reachability.finishing import finished_tube
-from overtpoly._reachability.running import resumed
+from overtpoly._loop.closed_loop import ClosedLoop, compiled
+from overtpoly._loop.simulation import samples_of
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._results.attachments import with_watched
 from overtpoly._results.tube import Tube
 from overtpoly._search.budget import Budget
-from overtpoly._search.tighten import tighten
+from overtpoly._search.closeness import Closeness
+from overtpoly._search.search import Search
 
 DEFAULT_WORK = 3e8
 
@@ -39,6 +39,7 @@ class Adaptive(Reachability):
     """
 
     integrations = ("euler", "map", "continuous")
+    _deadline: float | None = None  # that of a verification, which has used some of the time
 
     def __init__(
         self, tolerance: float = 0.01, *, max_cells: int | None = None, time_limit: float | None = None
@@ -49,20 +50,17 @@ class Adaptive(Reachability):
 
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``."""
-        return self._reach_by(None, compiled(loop), job)
-
-    def _reach_by(self, deadline: float | None, loop: CompiledLoop, job: Job) -> Tube:
-        budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit)
-        budget = replace(budget, deadline=deadline or budget.deadline)
+        loop = compiled(loop)
+        budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit, self._deadline)
         if loop.features.noutputs:  # the tolerance is about the states, so these need not be followed
             loop = replace(loop, monitor=compile_monitor(None, loop.state_labels, loop.horizon))
-        refinement = tighten(loop, job, self.tolerance, budget)
-        tube, search = finished_tube(refinement, job), refinement.search
-        if search.unfinished and not (tube.gap is not None and tube.gap <= self.tolerance):
-            tube = refinement.with_evidence(resumed(search, tube))
-        tube = with_watched(tube, None)
-        if refinement.fault and not search.cut_short:
-            raise DomainError.of(refinement.fault, tube)
+        samples = samples_of(loop, budget.deadline, job)
+        goal = Closeness(loop, self.tolerance, samples)
+        search = Search(loop, goal, budget, job, samples)
+        search.run()
+        tube = with_watched(goal.with_evidence(search.tube()), None)
+        if search.fault and not search.cut_short:
+            raise DomainError.of(search.fault, tube)
         if tube.gap is not None and tube.gap > self.tolerance:
             shortfall = f"the gap is {tube.gap:.3g}, above the tolerance of {self.tolerance:g}"
             tube = replace(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
-from overtpoly._reachability.strategy import Reachability
+from overtpoly._reachability.adaptive import Adaptive
+from overtpoly._reachability.strategy import MADE_FOR, Reachability
+from overtpoly._results.attachments import with_watched
 from overtpoly._results.tube import Tube
-from overtpoly._search.search import Search
 
 
 def check_strategy(strategy: Any, loop: CompiledLoop) -> None:
@@ -28,20 +30,18 @@ def check_strategy(strategy: Any, loop: CompiledLoop) -> None:
         )
 
 
-def run_strategy(strategy: Reachability, loop: CompiledLoop, job: Job) -> Tube:
-    """The strategy's tube, checked for its type and shape."""
+def run_strategy(strategy: Reachability, loop: CompiledLoop, job: Job, deadline: float | None = None) -> Tube:
+    """The strategy's tube, checked for its type and shape. ``Adaptive`` also stops at the ``deadline``."""
+    if deadline is not None and isinstance(strategy, Adaptive):
+        strategy = copy(strategy)
+        strategy._deadline = deadline
     tube, name, shape = strategy.reach(loop, job), type(strategy).__name__, (loop.nstates, loop.horizon + 1)
     if not isinstance(tube, Tube):
         raise InputTypeError(f"{name}.reach must return a Tube, not {type(tube).__name__}.")
     if tube.lower.shape != shape:
         raise InputError(f"{name}.reach gave bounds of shape {tube.lower.shape}; the loop needs {shape}.")
-    return tube
-
-
-def resumed(search: Search, solved: Tube) -> Tube:
-    """Run a paused search to its end, and keep what the solver found meanwhile."""
-    search.run()
-    return intersected(search.tube(), replace(solved, statistics=replace(solved.statistics, cells=0)))
+    # Any other tube may have been made for another property or initial set, whose quantities are not these.
+    return tube if MADE_FOR.get(tube) is loop else with_watched(tube, None)
 
 
 def intersected(tube: Tube, other: Tube) -> Tube:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from weakref import WeakKeyDictionary
 
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._results.tube import Tube
+
+MADE_FOR: WeakKeyDictionary[Tube, ClosedLoop] = WeakKeyDictionary()
+"""The tubes whose bounds on the monitor's quantities can be trusted, each with its loop."""
 
 
 class Reachability(ABC):

@@ -14,11 +14,11 @@ from overtpoly._loop.closed_loop import ClosedLoop, compiled
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.unrolling import Formulation
-from overtpoly._reachability.ledger import Ledger
-from overtpoly._reachability.marching import march
 from overtpoly._reachability.relaxed import Relaxed
-from overtpoly._reachability.strategy import Reachability
+from overtpoly._reachability.strategy import MADE_FOR, Reachability
+from overtpoly._reachability.unrolled import solve_window
 from overtpoly._results.tube import Tube
+from overtpoly._search.best_bounds import BestBounds
 from overtpoly._search.budget import Budget
 
 MAX_SEGMENTS = 256
@@ -52,28 +52,30 @@ class Windowed(Reachability):
         windows = list(zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False)) or [(0, 0)]
         clock = Budget.starting_now(0, None, self.time_limit)
         formulation = Formulation(loop, self.encoder, self.segments, clock.deadline)
-        ledger, limits = Ledger(loop), formulation.tally.limits
-        relaxed, fault = Relaxed(formulation, ledger, job, clock), None
+        bounds, limits = BestBounds(loop), formulation.tally.limits
+        relaxed, fault = Relaxed(formulation, bounds, job, clock), None
         try:
             if self.relaxation:
                 relaxed.run(windows)
             else:
                 job.expect(loop.horizon, "steps")
                 for first, steps in windows:
-                    march(formulation, ledger, first, steps, job)
+                    solve_window(formulation, bounds, first, steps, job)
         except KeyboardInterrupt:
             formulation.interrupted(job)
         except TimeoutError:
             limits.add(f"the time limit of {self.time_limit:g} s was reached")
         except OverflowError:
-            limits.add(f"no finite bounds from step {ledger.last_bounded + 1}: they overflow")
+            limits.add(f"no finite bounds from step {bounds.last_bounded + 1}: they overflow")
         except DomainError as error:
-            fault = f"{str(error).rstrip('.')} at step {ledger.last_bounded}"
-            limits.add(f"no finite bounds from step {ledger.last_bounded + 1}: {fault}")
+            fault = f"{str(error).rstrip('.')} at step {bounds.last_bounded}"
+            limits.add(f"no finite bounds from step {bounds.last_bounded + 1}: {fault}")
         if fault is not None:
             looser = "Adaptive()" if self.relaxation else "relaxation=True or a longer window"
             raise DomainError.of(f"{fault}. If no run gets there, try {looser}", relaxed.tube())
-        return relaxed.tube()
+        tube = relaxed.tube()
+        MADE_FOR[tube] = loop
+        return tube
 
 
 class Concrete(Windowed):

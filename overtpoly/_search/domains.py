@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from overtpoly._arrays import Array
 from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.box import Box
-from overtpoly._search.sweep import Batch, Options
+from overtpoly._search.sweep import effort_at
 from overtpoly._sets.linear import Domain
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.folding import unknown_phases
 from overtpoly._step.linearization import Tape, linearize
+from overtpoly._step.period import Period
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,13 @@ class StepDomains:
 
 def domains(loop: CompiledLoop, box: Box, steps: int) -> list[StepDomains]:
     """Bounds that hold for every run from ``box``, at each of its first ``steps`` steps."""
-    n, found = loop.nstates, []
+    n, found = loop.nstates, list[StepDomains]()
+    period, phases = Period(loop, effort_at(loop, 1)), unknown_phases(loop.controller, 1)[0]
     with np.errstate(all="ignore"):
-        batch = Batch(replace(loop, horizon=steps), box.lower[:, None], box.upper[:, None], Options(level=1))
-        for step in range(steps):
-            states = batch.sets
+        states = Zonotopes.of_boxes(
+            box.lower[:, None], box.upper[:, None], np.flatnonzero(box.upper > box.lower)
+        )
+        while len(found) < steps and not loop.jumps:
             control = linearize(loop.controller, states.domain(deep=True))
             both = states.mapped(control, n, n + loop.ninputs, order=10**9)
             tapes = (
@@ -37,8 +42,10 @@ def domains(loop: CompiledLoop, box: Box, steps: int) -> list[StepDomains]:
                 _bounds(loop.step, both.domain(whole=True)),
             )
             found.append(StepDomains(*tapes))
-            if not batch.advance(step):
+            image = period.advance(states, phases)
+            if not len(image.alive):
                 break
+            states = image.sets
     unknown = [
         (np.full(graph.size, -np.inf), np.full(graph.size, np.inf)) for graph in (loop.controller, loop.step)
     ]

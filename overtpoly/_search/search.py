@@ -1,14 +1,16 @@
-"""Branch and bound over the initial set, within a budget.
+"""The one loop that refines bounds until a goal is met or the budget is spent.
 
-At every moment the groups cover the initial set at each step, so the union of their hulls is a sound tube.
-A round replaces some groups by their refinements only once it is complete. Rounds and batches do not depend
-on the executor, so neither does the result.
+It has three ways to refine: bisect the open boxes of the initial set, subdivide their runs where they stand,
+and call the solver. At every moment the cover's hull holds every run, since each way changes it only once it
+is complete. Rounds and batches do not depend on the executor, so neither does the result.
 """
 
 from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -18,199 +20,371 @@ from overtpoly._graph.graph import Graph
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
-from overtpoly._results.attachments import with_shapes, with_watched
+from overtpoly._milp.scip.encoder import ScipEncoder
+from overtpoly._milp.unrolling import Formulation
+from overtpoly._results.attachments import with_shapes
 from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
-from overtpoly._search.budget import MAX_CELLS, Budget
-from overtpoly._search.cells import Cells
-from overtpoly._search.inspection import HIGHEST_LEVEL, Goal, Group, Outcome, Task, inspect
-from overtpoly._search.partition import Partition, as_zonotopes, most_urgent, shared_phases
-from overtpoly._search.sweep import HOPELESS, sweep
-from overtpoly._step.folding import UNSTABLE, fold
+from overtpoly._search import solver
+from overtpoly._search.best_bounds import BestBounds
+from overtpoly._search.bisection import HIGHEST_LEVEL, Task, bound_batch
+from overtpoly._search.boxes import Boxes
+from overtpoly._search.budget import Budget
+from overtpoly._search.cover import Cover, as_zonotopes, most_urgent, shared_phases
+from overtpoly._search.goal import Goal
+from overtpoly._search.schedule import Schedule
+from overtpoly._search.subdivision import Plan, Subdivision
+from overtpoly._search.sweep import batch_size, sweep
+from overtpoly._search.tracker import Tracker
+from overtpoly._step.folding import UNSTABLE, fold, unknown_phases
 from overtpoly._step.paving import tiles_at
+from overtpoly._step.period import HOPELESS
 
 _BATCHES_IN_A_ROUND = 16
-_GRACE_SECONDS = 1.0
+_GRACE_SECONDS = 0.5  # for the first sweep, without which there are no bounds at all
 _PAVING_IN_A_BATCH = 2e7  # in tape entries
-_MOST_EDGY_CELLS = 2_000  # a domain's edge that this many cells have not cleared is taken to be real
+_MOST_BATCH_VALUES = 24_000_000  # in all the arrays of one batch
+_MOST_OPEN_BYTES = 2e8
+_MOST_AT_DOMAIN_EDGE = 2_000  # an edge that this many boxes have not cleared is taken to be real
+_WORK_FOR_THE_TUBE = (
+    5e7  # once the goal is met: this, and as much again as that took, to bound the later steps
+)
+_MOST_OPEN_SHARE = 0.3  # of their hull; past this, a subdivision starts from the hull and not from the boxes
+_MOST_STARTS = 20_000
+_TAIL_TOLERANCES = (0.1, 0.01)
 
 
 class Search:
-    """Refines cells until the goal is met, the budget is spent, or nothing more can be gained."""
+    """Refines for a goal.
 
-    def __init__(self, loop: CompiledLoop, goal: Goal, budget: Budget, job: Job, samples: Runs) -> None:
+    Parameters
+    ----------
+    samples
+        Some runs, which give the scale of things.
+    starts
+        Boxes ``(n, boxes)`` to start from, in place of the initial set.
+    formulation, solver_work
+        For the solver, in place of the defaults.
+    """
+
+    def __init__(
+        self,
+        loop: CompiledLoop,
+        goal: Goal,
+        budget: Budget,
+        job: Job,
+        samples: Runs,
+        *,
+        starts: tuple[Array, Array] | None = None,
+        formulation: Formulation | None = None,
+        solver_work: float | None = None,
+    ) -> None:
         self.loop, self.goal, self.budget, self._job = loop, goal, budget, job
-        self.cells, self.limits = 0, list[str]()
-        self.met = False  # whether at some time every cell met the goal
-        self.spent = False  # whether a larger budget might have gone further
-        self._batch_size = _batch_size(loop, loop.controller)
-        self._work, self._most_work, self._edgy, self._probed = 0.0, budget.work, 0, False
-        if budget.given:
-            self._most_work = math.inf
-        size = np.fmax.reduce(np.abs(samples.states), axis=(1, 2))
-        self._scale = size + 0.1 * size.max() + (TINY if size.any() else 1.0)
-
+        self.cover = Cover.of(
+            loop, *starts or (loop.initial_set.lower[:, None], loop.initial_set.upper[:, None])
+        )
+        self.bounds = BestBounds(loop) if starts is None else BestBounds(loop, self.cover.hull[:, :, 0])
+        """At the sampling instants, from the relaxation and the solver; up to date once it has run."""
+        self.limits = list[str]()
+        self.goal_met = False
+        self.out_of_budget = False
+        """Whether a larger budget might have gone further."""
+        self.reached = 0
+        """The last step to which a subdivision followed every open run with no doubt."""
+        self._formulation, self._solver_work = (
+            formulation,
+            solver.SOLVER_WORK if solver_work is None else solver_work,
+        )
+        self._solved = loop.integration == "continuous" or not self._solver_work or loop.jumps
+        self._schedule = Schedule()
+        self._scale, self._widths = _sizes(samples, loop.horizon)
+        self._batch_size, self._first_work, self._rounds = _batch_size(loop, loop.controller), 0.0, 0
+        self._bisecting, self._losing, self._at_domain_edge = True, False, 0
         self._worst_start = samples.states[:, [np.isnan(samples.states[0]).sum(axis=1).argmax()], 0]
-
-        self._state = Partition.whole(loop)
-
-    @property
-    def settled(self) -> Array:
-        """The hull of the cells that meet the goal."""
-        return self._state.settled
-
-    @property
-    def unsettled(self) -> tuple[Group, ...]:
-        """The other cells."""
-        return self._state.waiting + self._state.stuck
+        self._tail, self._started = np.full_like(self.cover.settled, np.inf), time.time()
 
     @property
     def hull(self) -> Array:
-        return reduce(np.maximum, (group.hull for group in self.unsettled), self.settled)
+        return np.minimum(self.cover.hull, self._tail)
 
     @property
     def fault(self) -> str | None:
-        """Set if some cell is still without bounds because a function may leave its domain."""
-        return next((group.fault for group in self.unsettled if group.fault), None)
+        """Set if some box is still without bounds because a function may leave its domain."""
+        return next((group.fault for group in self.cover.unsettled if group.fault), None)
 
     @property
     def cut_short(self) -> bool:
         """Whether the user or the clock stopped the search."""
         return self._job.interrupted or self.budget.expired
 
-    @property
-    def unfinished(self) -> bool:
-        """Whether there are cells to refine, and the goal and the budget allow it."""
-        done = self.limits or self._job.interrupted or (self.cells and self.goal.finished)
-        return bool(self._state.waiting) and not done
-
-    def run(self, *, pause: bool = False) -> None:
-        """With ``pause``, return once the default work is done, even if the user's budget allows more."""
+    def run(self) -> None:
+        """It never raises for a domain or for Ctrl-C: see ``fault`` and ``job.interrupted``."""
         try:
-            while self.unfinished and not (pause and self.budget.given and self._work > self.budget.work):
-                self._round()
+            while refine := self._next_refinement():
+                refine()
+                if self._formulation and self._solved and self.goal.accepts(self.loop, self._best()):
+                    self.goal_met = True
+                    break
+                self.goal_met |= not any(group.urgency > 0 for group in self.cover.unsettled)
+                if not self.goal_met:
+                    self.goal.after_round(self.budget)
+            if self.goal_met and self.goal.bounds_every_run and not self.fault:
+                self._bound_the_tail()
         except KeyboardInterrupt:
+            if self._formulation and self._solved:
+                self._formulation.interrupted(self._job)
             self._job.interrupted = True
             self.limits.append("interrupted: the bounds are sound, but not refined to the end")
+        self._best()
 
     def tube(self) -> Tube:
-        loop, n, hull = self.loop, self.loop.nstates, self.hull
-        lower, upper, steps = -hull[0], hull[1], loop.horizon + 1
-        finite = np.isfinite(hull[:, :n, :steps])
-        proved_by = np.where(finite, "relaxation", "none")
-        proved_by[:, :, 0] = "initial"
-        limits = list(self.limits)
-        if not finite.all():
-            cause = self.fault or ("the work was cut short" if self.cut_short else self._divergence())
-            limits.append(f"no finite bounds from step {int(np.argmin(finite.all(axis=(0, 1))))}: {cause}")
+        loop, n, steps, hull = self.loop, self.loop.nstates, self.loop.horizon + 1, self.hull
+        lower, upper, limits = -hull[0, :n], hull[1, :n], list(self.limits)
+        if (last := self.bounds.last_bounded) < loop.horizon:
+            limits.append(f"no finite bounds from step {last + 1}: {self.fault or self._why_unbounded()}")
         continuous = loop.integration == "continuous"
-        tube = Tube(
+        base = Tube(
             loop.time,
-            lower[:n, :steps],
-            upper[:n, :steps],
-            statistics=Statistics(proved_by=proved_by, cells=self.cells, limits=tuple(limits)),
+            lower[:, :steps],
+            upper[:, :steps],
+            statistics=Statistics(cells=self.budget.cells, limits=tuple(limits)),
             state_labels=loop.state_labels,
-            between_lower=lower[:n, steps:] if continuous else None,
-            between_upper=upper[:n, steps:] if continuous else None,
+            between_lower=lower[:, steps:] if continuous else None,
+            between_upper=upper[:, steps:] if continuous else None,
         )
-        tube = with_watched(tube, (lower[:, :steps], upper[:, :steps]))
-        return with_shapes(tube, as_zonotopes(self._state.picture))
+        base = with_shapes(base, as_zonotopes(self.cover.picture, lower[:, :steps], upper[:, :steps]))
+        return self.bounds.tube(self._formulation.tally if self._formulation else None, base)
 
-    def _divergence(self) -> str:
-        if self.loop.integration != "continuous":
-            return "they overflow"
-        if self.spent or self.goal.finished:
-            return "refinement ended while some cells were too wide to follow"
-        return "the integration could not be validated; the plant may be stiff, or escape in finite time"
+    def _next_refinement(self) -> Callable[[], None] | None:
+        budget, schedule = self.budget, self._schedule
+        if self._job.interrupted or not self.cover.unsettled:
+            return None
+        if (
+            self.cover.waiting
+            and min(group.boxes.level.min() for group in self.cover.waiting) < 0
+            and (not self._rounds or not (budget.expired or self.goal.finished))
+        ):
+            return self._bisect
+        if self.goal.finished:
+            return None
+        if self.goal_met:
+            budget.most_work = min(budget.most_work, 2 * budget.work + _WORK_FOR_THE_TUBE)
+        affordable = self._room() >= 2 and not budget.expired
+        bisect = self._bisecting and bool(self.cover.waiting)
+        subdivide = self.goal.subdivides and not self.goal_met and self.loop.horizon > 0
+        subdivide &= self._at_domain_edge <= _MOST_AT_DOMAIN_EDGE and (bisect or schedule.hopeful)
+        # A user's budget of cells that has run out ends the work; the default one leaves room for the solver.
+        solvable = not (
+            self._solved or self.goal_met or budget.expired or (budget.max_cells and not affordable)
+        )
+        if solvable and (budget.work > budget.default_work or not (affordable and (bisect or subdivide))):
+            return self._solve
+        if not affordable:
+            self.out_of_budget = bisect or subdivide or budget.expired
+            self.limits += [budget.limit()] * self.out_of_budget
+            return None
+        troubled = (self._losing or self.loop.jumps) and self._rounds > 1
+        due = schedule.is_due(budget.work - schedule.work, self._first_work, troubled=troubled)
+        if subdivide and (due or not bisect):
+            return self._subdivide
+        return self._bisect if bisect else None
 
-    def _round(self) -> None:
-        state = self._state
-        paving = max(group.paving for group in state.waiting)
-        most = max(1, int(_PAVING_IN_A_BATCH / (paving + 1)))
-        size = min(self._batch_size, most)
-        room = self._room(paving) if self.cells else 1
-        if room is None:
-            return
-        parents, rest = most_urgent(state.waiting, min(size * _BATCHES_IN_A_ROUND, room) // 2)
-        cells = Cells.joined([group.cells for group in parents])
-        # A third of a batch costs little more than one cell, so a few cells are bisected several times.
-        bisections = max(1, int(math.log2(max(min(size // 3, most // 8, room) / len(cells), 1))))
-        cells = cells.refined(bisections)
-        cells = cells[np.lexsort((cells.until, cells.level))]
-        phases = shared_phases(parents)
-        if len(phases):
+    def _room(self) -> int:
+        """How many more boxes the budget allows."""
+        paving = max((group.paving for group in self.cover.waiting), default=0.0)
+        return self.budget.room(max(self.budget.work / max(self.budget.cells, 1), paving))
+
+    def _bisect(self) -> None:
+        """One round: replace the most urgent boxes by their refinements."""
+        cover, loop, budget = self.cover, self.loop, self.budget
+        most = max(1, int(_PAVING_IN_A_BATCH / (max(group.paving for group in cover.waiting) + 1)))
+        size, room = min(self._batch_size, most), max(self._room(), 1)
+        parents, rest = most_urgent(cover.waiting, min(size * _BATCHES_IN_A_ROUND, room) // 2)
+        boxes = Boxes.joined([group.boxes for group in parents])
+        # A third of a batch costs little more than one box, so a few boxes are bisected several times.
+        boxes = boxes.refined(max(1, int(math.log2(max(min(size // 3, most // 8, room) / len(boxes), 1)))))
+        boxes = boxes[np.lexsort((boxes.until, boxes.level))]
+        phases, known = shared_phases(parents), reduce(np.maximum, (group.hull for group in parents))
+        if phases.size and not loop.controller.jumps:
             hardest = phases[np.argmax(np.count_nonzero(phases == UNSTABLE, axis=1))]
-            self._batch_size = _batch_size(self.loop, fold(self.loop.controller, hardest).graph)
-        batches = np.array_split(np.arange(len(cells)), -(-len(cells) // min(self._batch_size, most)))
-        deadline, drawing = self.budget.deadline, state.shapes is not None
-        if deadline and not self.cells:  # without the first sweep there are no bounds at all
+            self._batch_size = _batch_size(loop, fold(loop.controller, hardest).graph)
+        batches = np.array_split(np.arange(len(boxes)), -(-len(boxes) // min(self._batch_size, most)))
+        deadline, drawing = budget.deadline, cover.shapes is not None and self.goal.bounds_every_run
+        if deadline and not self._rounds:
             deadline = max(deadline, time.time() + _GRACE_SECONDS)
         tasks = (
-            Task(self.loop, self.goal, cells[batch], phases, self._scale, deadline, drawing)
-            for batch in batches
+            Task(loop, self.goal, boxes[b], phases, known, self._scale, deadline, drawing) for b in batches
         )
 
-        self._job.expect(None, "cells")
-        outcomes: list[Outcome] = []
-        for batch, outcome in zip(batches, self._job.map(inspect, tasks, deadline=deadline), strict=True):
-            self._job.advance(len(batch))
-            outcomes.append(outcome)
-        self._state = state.replaced(parents, rest, outcomes)
-        self.cells += len(cells)
-        self.met |= not any(group.urgency > 0 for group in self.unsettled)
-        for outcome in outcomes:
-            self._work, self._edgy = self._work + outcome.work, self._edgy + outcome.edgy
-            self.goal.absorb(self.loop, outcome.evidence)
-        self.goal.reflect(self._work)
-        if any(outcome.late for outcome in outcomes):
-            self._room()
-        elif any(outcome.lost for outcome in outcomes) and not (self._probed or self.goal.finished):
-            self._probe()
-
-    def _room(self, paving: float = 0.0) -> int | None:
-        """How many more cells the budget allows, or None after noting why it allows none."""
-        budget = self.budget
-        if self.met or not any(group.urgency > 0 for group in self._state.waiting):
-            # Only the tube's later steps are still unbounded: that is worth a little.
-            self._most_work = min(self._most_work, 2 * self._work + 5e7)
-        room = (budget.max_cells or MAX_CELLS) - self.cells
-        if self._work:
-            room = int(min(room, (self._most_work - self._work) / max(self._work / self.cells, paving)))
-        self.spent = budget.expired or room < 2
-        if budget.expired:
-            self.limits.append(f"the time limit of {budget.time_limit:g} s was reached")
-        elif self._edgy > _MOST_EDGY_CELLS:
-            self.limits.append(f"{self.cells:,} cells did not clear the edge of a function's domain")
-        elif self.spent:
-            self.limits.append(
-                f"the budget of {budget.max_cells or self.cells:,} cells was spent (max_cells)"
+        self.goal.expect(self._job)
+        results = []
+        for batch, result in zip(batches, self._job.map(bound_batch, tasks, deadline=deadline), strict=True):
+            self.goal.advance(self._job, len(batch))
+            results.append(result)
+        closed, opened = ([g for r in results for g in getattr(r, part)] for part in ("closed", "open"))
+        self.cover = cover.replaced(rest, closed, opened)
+        budget.spend(sum(result.work for result in results), len(boxes))
+        self._first_work, self._rounds = self._first_work or budget.work, self._rounds + 1
+        for result in results:
+            self._at_domain_edge += result.at_domain_edge
+            self.goal.close(result.met, result.broken)
+            self.goal.absorb(loop, result.evidence)
+        if self._at_domain_edge > _MOST_AT_DOMAIN_EDGE and self.goal.bounds_every_run:
+            self._stop_bisecting(f"{budget.cells:,} cells did not clear the edge of a function's domain")
+        elif self.cover.nbytes > _MOST_OPEN_BYTES:
+            self._stop_bisecting(
+                "the open boxes filled their share of memory, so they were merged, not bisected"
             )
-        return None if self.limits else room
+        was_losing, self._losing = self._losing, self._losing or any(result.lost for result in results)
+        if (
+            self._losing
+            and not (was_losing or budget.expired or self.goal.finished)
+            and self.goal.bounds_every_run
+        ):
+            self._follow_one_run()
 
-    def _probe(self) -> None:
-        """If even one run cannot be followed far enough, no splitting will bound them all. Paving may."""
-        self._probed = True
+    def _stop_bisecting(self, why: str) -> None:
+        self._bisecting = False
+        self.limits.append(why)
+
+    def _follow_one_run(self) -> None:
+        """If even one run cannot be followed far enough, no bisection will bound them all. Paving may."""
         loop, start, last = self.loop, self._worst_start, self.goal.last_step(self.loop)
         paving = tiles_at(loop, 1) > 0
-        if paving and self.cells + 2 > (self.budget.max_cells or MAX_CELLS):
+        if paving and self.budget.room(0) < 2:
             return
         for level in range(HIGHEST_LEVEL + 1) if paving else [1]:
-            record = sweep(loop, start, start, level=level, scale=self._scale, deadline=self.budget.deadline)
-            self._work += record.paving
-            if record.late or np.all(record.shapes[: last + 1, 0, :, -1] <= HOPELESS * self._scale):
-                if record.paving:
-                    self._state = self._state.raised(level, record.paving)
+            history = sweep(loop, start, start, level=level, scale=self._scale, deadline=self.budget.deadline)
+            self.budget.spend(history.paving, 0)
+            if history.late or np.all(history.shapes[: last + 1, 0, :, -1] <= HOPELESS * self._scale):
+                if history.paving:
+                    self.cover = self.cover.raised(level, history.paving)
                 return
-        if record.lost[0] <= last:
-            self.limits.append(
-                f"splitting stopped: even one initial state has no bounds at step {record.lost[0]}"
+        if history.lost[0] <= last:
+            self._stop_bisecting(
+                f"splitting stopped: even one initial state has no bounds at step {history.lost[0]}"
             )
+
+    def _subdivide(self) -> None:
+        """One pass with all the open boxes together."""
+        loop, goal, budget, groups = self.loop, self.goal, self.budget, self.cover.unsettled
+        boxes = Boxes.joined([group.boxes for group in groups])
+        lower, upper = boxes.lower.min(axis=1, keepdims=True), boxes.upper.max(axis=1, keepdims=True)
+        share = np.where(upper > lower, (boxes.upper - boxes.lower) / (upper - lower + TINY), 1.0).prod(
+            axis=0
+        )
+        apart = not goal.bounds_every_run or (share.sum() < _MOST_OPEN_SHARE and len(boxes) <= _MOST_STARTS)
+        rate = budget.work / max(time.time() - self._started, 1e-3)
+        left = min(
+            budget.room(0) * budget.work / budget.cells,
+            budget.most_work - budget.work,
+            rate * budget.seconds_left,
+        )
+        tight, retire = not goal.tracker.clauses, not goal.bounds_every_run
+        allowance = self._schedule.allowance(left)
+        plan = Plan(
+            self._schedule.tolerance, allowance, self._widths, self._scale, budget.deadline, tight, retire
+        )
+        done = Subdivision(loop, goal.tracker, plan, unknown_phases(loop.controller, loop.horizon))
+        goal.expect(self._job)
+        if apart:
+            lower, upper = boxes.lower, boxes.upper
+        done.run(lower, upper, lambda count: goal.advance(self._job, count))
+
+        before, edges = goal.excess(self.hull), np.cumsum([len(group.boxes) for group in groups])[:-1]
+        proved, broken = (np.broadcast_to(mask, len(boxes)) for mask in (done.proved, done.broken))
+        closed = proved | broken
+        if tight:
+            accepted = [
+                np.full(len(g.boxes), goal.accepts(loop, np.minimum(g.hull, done.hull))) for g in groups
+            ]
+            closed = np.concatenate(accepted)
+        excess = goal.excess(np.maximum(self.cover.settled, done.hull))
+        better = (proved.all() and not tight) or (
+            excess is not None and before is not None and excess < before
+        )
+        shapes = self.cover.shapes
+        self.cover = self.cover.narrowed(done.hull, np.split(closed, edges), done.proved_hull)
+        if better and shapes is not None:
+            self.cover = replace(self.cover, shapes=None, picture=(*shapes, done.shapes))
+        goal.close(boxes[closed], broken[closed])
+        budget.spend(done.work, min(-(-done.advances // loop.horizon), budget.room(0)))
+        self.reached = max(self.reached, done.reached)
+        self._schedule.learn(
+            done, loop.horizon, excess, before, float(share[closed].sum() / (share.sum() + TINY))
+        )
+        if (
+            done.is_full
+            and (note := "the frontier filled its share of memory, so cells were merged") not in self.limits
+        ):
+            self.limits.append(note)
+
+    def _solve(self) -> None:
+        self._solved = True
+        if (targets := self.goal.targets(self.loop, self._best())) is not None:
+            work = self._solver_work
+            if self._formulation is None:
+                self._formulation = Formulation(self.loop, ScipEncoder(), 2, self.budget.deadline)
+                work = solver.solver_work(work, self.budget.seconds_left)
+            solver.Solver(self._formulation, self.loop, targets, self.cover, self.bounds, work).run(self._job)
+
+    def _best(self) -> Array:
+        self.bounds.offer(slice(None), self.hull[:, :, : self.loop.horizon + 1], "relaxation")
+        return self.bounds.outer
+
+    def _bound_the_tail(self) -> None:
+        """Follow the runs on, loosely, from the last box that the goal needed."""
+        loop, budget = self.loop, self.budget
+        self._best()
+        first, work = self.bounds.last_bounded, _WORK_FOR_THE_TUBE / 10
+        for tolerance in _TAIL_TOLERANCES if first < loop.horizon and not self.cut_short else ():
+            plan = Plan(
+                tolerance,
+                work,
+                self._scale[:, None].repeat(loop.horizon + 1, 1),
+                self._scale,
+                budget.deadline,
+            )
+            tail = Subdivision(loop, Tracker(), plan, unknown_phases(loop.controller, loop.horizon), first)
+            lower, upper = self.bounds.box(first)
+            tail.run(lower[:, None], upper[:, None], lambda count: None)
+            self._tail, work = np.minimum(self._tail, tail.hull), 5 * work
+            if tail.reached == loop.horizon:
+                return
+
+    def _why_unbounded(self) -> str:
+        if self.cut_short:
+            return "the work was cut short; a longer time_limit may find them"
+        if self.goal.finished or self.goal_met:
+            return "the verdict did not need them; reach() looks further"
+        if self.out_of_budget:
+            return (
+                "they overflow, since some cells were still too wide to follow; raise max_cells or "
+                "time_limit, or shrink the initial set"
+            )
+        if self.loop.integration != "continuous":
+            return "they overflow; shorten the horizon, or limit the states with Min and Max"
+        return "the integration could not be validated; the plant may be stiff, or escape in finite time"
+
+
+@np.errstate(all="ignore")
+def _sizes(samples: Runs, horizon: int) -> tuple[Array, Array]:
+    """The size ``(n,)`` of each state, and how far apart the runs are, ``(n, horizon + 1)``; never zero."""
+    states = samples.states
+    size = np.fmax.reduce(np.abs(states), axis=(1, 2))
+    scale = size + 0.1 * size.max() + (TINY if size.any() else 1.0)
+    widths = np.nan_to_num(np.fmax.reduce(states, axis=1) - np.fmin.reduce(states, axis=1))
+    widths = np.pad(widths, [(0, 0), (0, max(horizon + 1 - widths.shape[1], 0))], mode="edge")[
+        :, : horizon + 1
+    ]
+    # A state that is narrow only for a moment, or only so far, should not draw all the work.
+    widest = np.maximum.accumulate(widths, axis=1)
+    floor = 0.02 * (widest / scale[:, None]).max(axis=0) + 1e-9
+    return scale, np.maximum(np.maximum(widths, 0.25 * widest), floor * scale[:, None])
 
 
 def _batch_size(loop: CompiledLoop, controller: Graph) -> int:
-    """As many cells as keep a tape near the cache, and all the arrays of a batch within about 400 MB."""
     n, quantities = loop.nstates, loop.monitor.graph.noutputs
     tape = (controller.size + loop.plant.size) * (2 * n + 6)
-    record = (loop.horizon + 1) * quantities * (3 * n + 12)
-    generators = 300 * n * n
-    return max(1, min(512, max(16, 1_000_000 // tape), 24_000_000 // (record + tape + generators)))
+    history, generators = (loop.horizon + 1) * quantities * (3 * n + 12), 300 * n * n
+    return max(1, min(batch_size(loop, controller), _MOST_BATCH_VALUES // (history + tape + generators)))

@@ -100,8 +100,10 @@ class Flow:
 
     def stride(self, sets: Zonotopes, elapsed: int) -> Stride:
         """The next step, when ``elapsed`` ticks of the period have gone."""
-        if self._error_rate is not None and self._error_rate.shape[1] != len(sets.generators):
-            self._error_rate = None
+        if (known := self._error_rate) is not None and known.shape[1] != (cells := len(sets.generators)):
+            self._error_rate = (
+                np.median(known, axis=1, keepdims=True).repeat(cells, 1) if known.size else None
+            )
         while elapsed % (1 << (FINEST - self._depth)):
             self._depth += 1
         while (stride := self._attempt(sets)) is None:

@@ -11,7 +11,7 @@ import numpy as np
 from overtpoly._arrays import Array, Indices
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
-from overtpoly._verification.claims import Margins
+from overtpoly._verification.margins import Margins
 
 _BEST = 8  # runs that are kept
 _MOST_VALUES = 4_000_000  # in the states of one batch

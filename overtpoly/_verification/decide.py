@@ -1,96 +1,91 @@
-"""Refining only where the property is undecided."""
+"""The goal of a verdict: refine only where the property is undecided."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from overtpoly._arrays import TINY, Array, Indices
+from overtpoly._arrays import TINY, Array
 from overtpoly._loop.closed_loop import CompiledLoop
-from overtpoly._loop.simulation import simulate
+from overtpoly._loop.simulation import Runs, density_for, simulate
 from overtpoly._search.budget import Budget
-from overtpoly._search.inspection import Finding, Goal
-from overtpoly._search.record import Objectives, Record
-from overtpoly._step.flowpipe import Segment
-from overtpoly._verification.claims import Claim, margins
+from overtpoly._search.goal import Assessment, Goal, Targets
+from overtpoly._search.history import History, Objectives
+from overtpoly._search.tracker import Tracker
+from overtpoly._verification.blocking import BlockingBounds
 from overtpoly._verification.falsify import Falsifier
+from overtpoly._verification.margins import margins
+from overtpoly._verification.tubes import unproved_at_samples
 
 _WITNESSES = 8
-_SEARCH_SHARE = 0.05
+_FIRST_SEARCH = 1e7  # the work after which a proof is slow enough in coming that it may not exist
+_SEARCH_SHARE = 0.05  # of the work, for the falsifier, each time that it has doubled
 
 
-class Decision(Goal):
-    """Every cell proves every clause, or one run breaks one. Each cell reaches a goal at its own time."""
+class Proving(Goal):
+    """Every box proves every clause. Each cell reaches a goal at its own time."""
 
     narrows = True
 
-    def __init__(self, falsifier: Falsifier, budget: Budget) -> None:
-        self._falsifier, self._budget, self._next_descent = falsifier, budget, 1e7
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker = tracker
+
+    def last_step(self, loop: CompiledLoop) -> int:
+        return max(c.first if c.kind == "eventually" else c.last for c in self.tracker.clauses)
+
+    def assess(self, loop: CompiledLoop, history: History) -> Assessment:
+        standing, count = history.standing, len(history.lost)
+        box, row, sign = np.arange(count), np.zeros(count, dtype=np.intp), np.ones(count)
+        undecided = ~standing.decided
+        for index in np.unique(standing.clause[undecided]):
+            these = undecided & (standing.clause == index)
+            bounds = (side[:, standing.step[these], box[these]] for side in (history.lower, history.upper))
+            row[these], sign[these] = self.tracker.clauses[index].binding(*bounds)
+        objectives = Objectives(box, np.where(undecided, standing.step, -1), row, sign)
+        urgency = np.where(undecided, np.fmax(-standing.score, TINY), 0.0)
+        return Assessment(urgency, objectives, -standing.score, np.full(count, loop.horizon), None)
+
+
+class Decision(Proving):
+    """The same, or else one run breaks a clause."""
+
+    def __init__(self, tracker: Tracker, falsifier: Falsifier, samples: Runs, deadline: float | None) -> None:
+        super().__init__(tracker)
+        self._deadline = deadline
+        self._falsifier, self._samples, self._next_search = falsifier, samples, _FIRST_SEARCH
 
     def __getstate__(self) -> dict[str, Any]:
-        return {}  # workers only judge cells
+        return {"tracker": self.tracker, "_deadline": self._deadline}  # workers only assess
+
+    @property
+    def finished(self) -> bool:
+        return self._falsifier.counterexample is not None
+
+    def assess(self, loop: CompiledLoop, history: History) -> Assessment:
+        """With the margins, starts and disturbances of the runs that the worst boxes' slopes fear most."""
+        found = super().assess(loop, history)
+        hopeful = np.flatnonzero((found.urgency > 0) & (found.objectives.step < history.lost))
+        chosen = found.objectives[hopeful[np.argsort(-found.urgency[hopeful], kind="stable")[:_WITNESSES]]]
+        if not len(chosen.box) or history.late:
+            return found
+        start, disturbances = history.witnesses(chosen, history.sensitivity(chosen))
+        margin = margins(loop, simulate(loop, start, disturbances, density_for(loop), self._deadline)).margin
+        return Assessment(
+            found.urgency, found.objectives, found.deficit, found.until, (margin, start, disturbances)
+        )
 
     def absorb(self, loop: CompiledLoop, evidence: tuple[Array, Array, Array] | None) -> None:
         if evidence:
-            self._falsifier.offer(*evidence, self._budget.deadline)
+            self._falsifier.offer(*evidence, self._deadline)
 
-    def last_step(self, loop: CompiledLoop) -> int:
-        return max(c.first if c.kind == "eventually" else c.last for c in loop.monitor.clauses)
+    def after_round(self, budget: Budget) -> None:
+        if budget.work > self._next_search:
+            self._next_search = 2 * budget.work
+            self._falsifier.search(_SEARCH_SHARE * budget.work, budget.deadline)
 
-    def reflect(self, work: float) -> None:
-        # A proof that is slow to come may not exist, so a small share of the effort goes to the falsifier.
-        if work > self._next_descent:
-            self._next_descent = 2 * work
-            self._falsifier.search(_SEARCH_SHARE * work, self._budget.deadline)
-        self.finished = self._falsifier.counterexample is not None
+    def accepts(self, loop: CompiledLoop, hull: Array) -> bool:
+        return not unproved_at_samples(loop, -hull[0], hull[1])
 
-    def examine(self, loop: CompiledLoop, count: int, run: Callable[..., Record]) -> tuple[Record, Finding]:
-        claims = [Claim(clause, loop.horizon, count) for clause in loop.monitor.clauses]
-
-        def observe(segment: Segment, step: int, cells: Indices) -> None:
-            for claim in claims:
-                claim(segment, step, cells)
-
-        record = run(observer=observe)
-        cell = np.arange(count)
-        table = np.array([_weakest(claim, record) for claim in claims])
-        score, step, row, sign = table[table[:, 0].argmin(axis=0), :, cell].T
-        undecided = ~(score >= 0)
-        objectives = Objectives(
-            cell, np.where(undecided, step, -1).astype(np.intp), row.astype(np.intp), sign
-        )
-        urgency = np.where(undecided, np.fmax(-score, TINY), 0.0)
-        until = np.full(count, loop.horizon)
-        return record, Finding(
-            urgency, objectives, -score, until, _witnesses(loop, record, objectives, urgency)
-        )
-
-
-def _weakest(claim: Claim, record: Record) -> tuple[Array, Indices, Indices, Indices]:
-    """For each cell: the claim's score, and the step and the bound on which it hangs."""
-    scores = claim.scores(record.lower, record.upper)
-    cell = np.arange(scores.shape[1])
-    if claim.universal:
-        # After the first failure the bounds may be wild. The worst that is not far worse is the one to mend.
-        first = scores[np.argmin(scores >= 0, axis=0), cell]
-        index = np.maximum(scores, np.minimum(20 * first, 0)).argmin(axis=0)
-        score = np.where(scores.min(axis=0) >= 0, 0.0, scores[index, cell])
-    else:
-        index = scores.argmax(axis=0)
-        score = scores[index, cell]
-    step = claim.clause.first + index
-    return score, step, *claim.clause.binding(record.lower[:, step, cell], record.upper[:, step, cell])
-
-
-def _witnesses(
-    loop: CompiledLoop, record: Record, objectives: Objectives, urgency: Array
-) -> tuple[Array, Array, Array] | None:
-    """Margins, initial states and disturbances of the runs that the worst cells' linearizations fear most."""
-    hopeful = np.flatnonzero((urgency > 0) & (objectives.step < record.lost))
-    chosen = hopeful[np.argsort(-urgency[hopeful], kind="stable")[:_WITNESSES]]
-    if not len(chosen):
-        return None
-    start, disturbances = record.witnesses(objectives[chosen], record.sensitivity(objectives[chosen]))
-    return margins(loop, simulate(loop, start, disturbances, density=8)).margin, start, disturbances
+    def targets(self, loop: CompiledLoop, hull: Array) -> Targets:
+        return BlockingBounds(loop, self._samples, hull, self._falsifier, self._deadline)

@@ -13,8 +13,8 @@ from overtpoly._loop.simulation import Runs, density_for, simulate
 from overtpoly._results.tube import Tube
 from overtpoly._verification.bisection import bisection
 from overtpoly._verification.candidates import Candidates, Method, Pool, random_search
-from overtpoly._verification.claims import Margins, margins
 from overtpoly._verification.descent import descent
+from overtpoly._verification.margins import Margins, margins
 from overtpoly._verification.replay import Counterexample, breakable, leaves, replay
 
 _DENSITY = 16

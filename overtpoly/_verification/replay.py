@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, continued, density_for, quantities, simulate
 from overtpoly._regions.monitor import Clause
 from overtpoly._search.sweep import sweep
-from overtpoly._verification.claims import Claim, margins
+from overtpoly._search.tracker import Tracker
 from overtpoly._verification.evidence import fails_robustly
+from overtpoly._verification.margins import margins
 
 _DENSITY = 64
 _GRACE_SECONDS = 0.5  # a run that seems to fail is worth this long, even past the deadline
@@ -80,15 +82,11 @@ def leaves(run: Runs, lower: Array, upper: Array, *, between: bool = False) -> b
 def _enclosure_fails(loop: CompiledLoop, clause: Clause, run: Runs, deadline: float | None) -> bool:
     """Whether bounds on the real-number run prove that it breaks the clause."""
     start, pushes, continuous = run.states[:, :, 0], run.disturbances, loop.integration == "continuous"
-    if loop.controller.relaxable and loop.plant.relaxable:
-        for level in (0, 3) if continuous else (1,):
-            claim = Claim(clause, loop.horizon, 1, broken=True)
-            record = sweep(
-                loop, *loop.around(start), level=level, disturbances=pushes, observer=claim, deadline=deadline
-            )
-            with np.errstate(all="ignore"):
-                if claim.overall(record.lower, record.upper)[0] >= 0:
-                    return True
+    follow = partial(sweep, loop, *loop.around(start), tracker=Tracker([clause], refutes=True), retire=True)
+    for level in (0, 3) if continuous else (1,):
+        standing = follow(level=level, disturbances=pushes, deadline=deadline).standing
+        if standing.decided[0] and standing.broken[0]:
+            return True
     return not continuous and _intervals_fail(loop, clause, start, pushes, deadline)
 
 
@@ -111,8 +109,9 @@ def _intervals_fail(
             pushed = outward(centre + push, radius + EPS * np.abs(push) + TINY)
             boxes[:, :, step + 1, None] = np.where(disturbances[:, :, step] == 0, (low, high), pushed)
         lower, upper = bound_outputs(loop.monitor.graph, *boxes)
-        claim = Claim(clause, loop.horizon, 1, broken=True)
-        return bool(claim.overall(lower[..., None], upper[..., None])[0] >= 0)
+    window = slice(clause.first, clause.last + 1)
+    failing = clause.margin(lower[:, window], upper[:, window])[1] < 0
+    return bool(failing.all() if clause.kind == "eventually" else failing.any())
 
 
 def _onset(loop: CompiledLoop, run: Runs, clause: Clause, worst: float) -> float:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from overtpoly._arrays import Array
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.monitor import Clause
 from overtpoly._results.attachments import watched_bounds
 from overtpoly._results.tube import Tube
-from overtpoly._verification.claims import Claim
 
 
 def unproved_clauses(loop: CompiledLoop, tube: Tube) -> list[Clause]:
@@ -18,20 +18,26 @@ def unproved_clauses(loop: CompiledLoop, tube: Tube) -> list[Clause]:
         lower, upper = bound_outputs(loop.monitor.graph, tube.lower, tube.upper)
         if (watched := watched_bounds(tube)) is not None:
             lower, upper = np.fmax(lower, watched[0]), np.fmin(upper, watched[1])
-        unproved = []
-        for clause in loop.monitor.clauses:
-            claim = Claim(clause, loop.horizon, 1)
-            proved = claim.overall(lower[..., None], upper[..., None])[0] >= 0
-            if loop.integration == "continuous" and claim.universal and clause.first < clause.last:
-                proved &= _holds_between(loop, claim, tube)
-            if not proved:
-                unproved.append(clause)
+        failing = unproved_at_samples(loop, lower, upper)
+        return [c for c in loop.monitor.clauses if c in failing or not _holds_between(loop, c, tube)]
+
+
+def unproved_at_samples(loop: CompiledLoop, lower: Array, upper: Array) -> list[Clause]:
+    """The clauses that bounds ``(quantities, horizon + 1)`` do not prove at the sampling instants."""
+    unproved = []
+    for clause in loop.monitor.clauses:
+        window = slice(clause.first, clause.last + 1)
+        holds = clause.margin(lower[:, window], upper[:, window])[0] >= 0
+        if not (holds.any() if clause.kind == "eventually" else holds.all()):
+            unproved.append(clause)
     return unproved
 
 
-def _holds_between(loop: CompiledLoop, claim: Claim, tube: Tube) -> bool:
+def _holds_between(loop: CompiledLoop, clause: Clause, tube: Tube) -> bool:
+    if loop.integration != "continuous" or clause.kind == "eventually" or clause.first == clause.last:
+        return True
     if tube.between_lower is None or tube.between_upper is None:
         return False
-    periods = slice(claim.clause.first, claim.clause.last)
+    periods = slice(clause.first, clause.last)
     bounds = bound_outputs(loop.monitor.graph, tube.between_lower[:, periods], tube.between_upper[:, periods])
-    return bool(np.all(claim.score(*bounds) >= 0))
+    return bool(np.all(clause.margin(*bounds)[0] >= 0))

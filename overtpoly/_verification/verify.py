@@ -12,17 +12,15 @@ from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, find_fault
 from overtpoly._reachability.adaptive import Adaptive
-from overtpoly._reachability.running import intersected, resumed, run_strategy
+from overtpoly._reachability.running import intersected, run_strategy
 from overtpoly._reachability.strategy import Reachability
-from overtpoly._reachability.windowed import Windowed
-from overtpoly._results.attachments import with_watched
 from overtpoly._results.report import Report
 from overtpoly._search.budget import Budget
 from overtpoly._search.search import Search
+from overtpoly._search.tracker import Tracker
 from overtpoly._verification.decide import Decision
 from overtpoly._verification.falsify import Falsifier
 from overtpoly._verification.reporting import Proof, report
-from overtpoly._verification.solving import solved_tube
 from overtpoly._verification.tubes import unproved_clauses
 
 DEFAULT_WORK = 1e9
@@ -41,10 +39,10 @@ def verify(
     if fault := find_fault(loop, samples, steps):
         raise DomainError.of(fault)
     if strategy is None:
-        proof = _by_refinement(loop, budget, job, samples, falsifier)
-    elif type(strategy).reach is Adaptive.reach and isinstance(strategy, Adaptive):
+        proof = _by_search(loop, budget, job, samples, falsifier)
+    elif isinstance(strategy, Adaptive):
         budget = Budget.starting_now(DEFAULT_WORK, strategy.max_cells, strategy.time_limit)
-        proof = _tightened(_by_refinement(loop, budget, job, samples, falsifier), strategy, budget, loop, job)
+        proof = _tightened(_by_search(loop, budget, job, samples, falsifier), strategy, budget, loop, job)
     else:
         proof = _by_strategy(loop, strategy, job, falsifier)
     if not (proof.proved or job.interrupted):
@@ -55,22 +53,20 @@ def verify(
     return report(loop, proof, falsifier)
 
 
-def _by_refinement(
-    loop: CompiledLoop, budget: Budget, job: Job, samples: Runs, falsifier: Falsifier
-) -> Proof:
-    search = Search(loop, Decision(falsifier, budget), budget, job, samples)
-    search.run(pause=True)
-    proved, tube = search.met, search.tube()
-    if not (proved or falsifier.counterexample or loop.integration == "continuous"):
-        tube = solved_tube(search, samples, falsifier, job)
-        proved = not unproved_clauses(loop, tube)
-    if search.unfinished and (search.met or not (proved or falsifier.counterexample)):
-        tube = resumed(search, tube)
-        proved = search.met or not unproved_clauses(loop, tube)
+def _by_search(loop: CompiledLoop, budget: Budget, job: Job, samples: Runs, falsifier: Falsifier) -> Proof:
+    search = Search(
+        loop,
+        Decision(Tracker(loop.monitor.clauses), falsifier, samples, budget.deadline),
+        budget,
+        job,
+        samples,
+    )
+    search.run()
+    proved, tube = search.goal_met, search.tube()
     undefined = not np.isfinite(tube.upper[:, :2]).all()
     if search.fault and undefined and not (falsifier.counterexample or search.cut_short or budget.max_cells):
         raise DomainError.of(search.fault, tube)
-    if search.spent:
+    if search.out_of_budget:
         advice = "Raise max_cells or time_limit, or shrink the initial set or the horizon."
     elif not np.isfinite(tube.upper).all():
         advice = "Check that the plant is defined and bounded along its runs, or shorten the horizon."
@@ -87,8 +83,10 @@ def _tightened(proof: Proof, strategy: Adaptive, budget: Budget, loop: CompiledL
     if job.interrupted or budget.expired:
         return proof
     try:
-        tube = strategy._reach_by(budget.deadline, loop, job)
+        tube = run_strategy(strategy, loop, job, budget.deadline)
     except DomainError as error:
+        if error.partial is None:
+            raise
         tube = error.partial
     tube = intersected(tube, proof.tube)
     return replace(proof, tube=tube, proved=proof.proved or not unproved_clauses(loop, tube))
@@ -103,9 +101,6 @@ def _by_strategy(loop: CompiledLoop, strategy: Reachability, job: Job, falsifier
         ):
             raise
         tube = error.partial
-    if type(strategy).reach is not Windowed.reach:
-        # A user's tube may have been made for another property, whose quantities are not these.
-        tube = with_watched(tube, None)
     unproved = unproved_clauses(loop, tube)
     advice = "Call verify() with no strategy, which refines where the property is undecided."
     return Proof(

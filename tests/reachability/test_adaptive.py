@@ -57,15 +57,15 @@ def test_a_time_limit_gives_a_sound_tube_that_says_so():
 
 @pytest.mark.parametrize("after", [0, 1, 3])
 def test_an_interruption_keeps_what_was_proved(monkeypatch, after):
-    inspect, calls = search.inspect, []
+    bound_batch, calls = search.bound_batch, []
 
     def interrupted(task):
         calls.append(task)
         if len(calls) > after:
             raise KeyboardInterrupt
-        return inspect(task)
+        return bound_batch(task)
 
-    monkeypatch.setattr(search, "inspect", interrupted)
+    monkeypatch.setattr(search, "bound_batch", interrupted)
     loop = pendulum()
     tube = loop.reach(op.Adaptive(1e-7))
     assert_contains(tube, runs(loop))
@@ -100,7 +100,7 @@ def test_the_solver_closes_what_splitting_cannot():
 
 def test_a_users_budget_goes_on_splitting_after_the_solver(monkeypatch):
     monkeypatch.setattr(adaptive, "DEFAULT_WORK", 1.0)
-    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 1e6)
+    monkeypatch.setattr("overtpoly._search.solver.SOLVER_WORK", 1e6)
     loop = pendulum("tanh")
     assert loop.reach(op.Adaptive(1e-4)).gap > 1e-4
     tube = loop.reach(op.Adaptive(1e-4, max_cells=10**5))

@@ -6,19 +6,19 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._search import search
-from overtpoly._search.budget import Budget
-from overtpoly._search.cells import Cells
-from overtpoly._search.inspection import Finding, Goal, Group, Task, inspect
-from overtpoly._search.partition import shared_phases
-from overtpoly._search.record import Objectives
-from overtpoly._search.tighten import tighten
+from overtpoly._search.bisection import Task, bound_batch
+from overtpoly._search.boxes import Boxes
+from overtpoly._search.cover import BoundedBoxes, shared_phases
+from overtpoly._search.goal import Assessment, Goal
+from overtpoly._search.history import Objectives
 from overtpoly._step.folding import unknown_phases
+from tests.search.examples import searched
 from tests.small import random_controller, system
 
 
 def test_refined_cells_tile_their_parent():
     one = np.array([0])
-    parent = Cells(np.array([[0.1], [-3.0]]), np.array([[0.7], [1e-3]]), one, one, np.array([[1.0], [0.4]]))
+    parent = Boxes(np.array([[0.1], [-3.0]]), np.array([[0.7], [1e-3]]), one, one, np.array([[1.0], [0.4]]))
     cells = parent.refined(5)
     for side in range(2):
         lows, highs = np.unique(cells.lower[side]), np.unique(cells.upper[side])
@@ -48,18 +48,18 @@ def small_batches(monkeypatch):
 def test_each_run_is_in_the_hull_of_a_group_that_stands_for_it(seed, cells):
     loop = wavy(seed)
     states = loop.simulate(GRID).states
-    found = tighten(loop.loop, op.Job(), 0.02, Budget.starting_now(np.inf, cells, None))
+    found = searched(loop, 0.02, cells).cover
     top = np.stack([-states, states])
-    covered = top <= found.search.settled[:, :, None]
-    for group in found.search.unsettled:
+    covered = top <= found.settled[:, :, None]
+    for group in found.unsettled:
         inside = (
-            ((group.cells.lower.T[:, None] <= GRID) & (group.cells.upper.T[:, None] >= GRID)).all(2).any(0)
+            ((group.boxes.lower.T[:, None] <= GRID) & (group.boxes.upper.T[:, None] >= GRID)).all(2).any(0)
         )
         covered |= inside[:, None] & (top <= group.hull[:, :, None])
     assert covered.all()
 
     for sign in (-1, 1):
-        box, rest = found.survivors(1, 6, sign)
+        box, rest = found.survivors((int(sign > 0), 1, 6), -np.inf)
         outside = ~box.contains(GRID) if box else slice(None)
         assert np.all(sign * states[1, outside, 6] <= rest)
 
@@ -75,17 +75,18 @@ def test_the_periods_stay_covered_when_cells_are_done_with_their_later_steps():
 
 def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
     class DoneAfterStepTwo(Goal):
-        def examine(self, loop, count, run):
+        def assess(self, loop, history):
             objectives = Objectives(*np.array([[0], [2], [0]]), np.ones(1))
-            return run(), Finding(np.ones(1), objectives, np.ones(1), np.array([2]), None)
-
-        def absorb(self, loop, evidence):
-            pass
+            return Assessment(np.ones(1), objectives, np.ones(1), np.array([2]), None)
 
     loop = wavy(0, "continuous").loop
-    cell = Cells(np.zeros((2, 1)), np.full((2, 1), 0.01), np.array([0]), np.array([6]), np.zeros((2, 1)))
+    cell = Boxes(np.zeros((2, 1)), np.full((2, 1), 0.01), np.array([0]), np.array([6]), np.zeros((2, 1)))
     phases = unknown_phases(loop.controller, 6)
-    outcome = inspect(Task(loop, DoneAfterStepTwo(), cell, phases, np.full(2, 9.0), None, False))
+    outcome = bound_batch(
+        Task(
+            loop, DoneAfterStepTwo(), cell, phases, np.full((2, 2, 13), np.inf), np.full(2, 9.0), None, False
+        )
+    )
     steps_then_periods = [True] * 3 + [False] * 4 + [True] * 2 + [False] * 4
     assert np.isfinite(outcome.open[0].hull[1, 0]).tolist() == steps_then_periods
     assert np.isinf(outcome.closed[0].hull[1, 0]).tolist() == steps_then_periods
@@ -93,8 +94,8 @@ def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
 
 def test_neurons_are_stable_for_a_round_only_if_all_its_groups_agree():
     def group(phases, until):
-        cells = Cells(np.zeros((1, 1)), np.ones((1, 1)), np.array([0]), np.array([until]), np.ones((1, 1)))
-        return Group(cells, np.zeros(0), None, np.array(phases, dtype=np.int8), 1.0, None)
+        cells = Boxes(np.zeros((1, 1)), np.ones((1, 1)), np.array([0]), np.array([until]), np.ones((1, 1)))
+        return BoundedBoxes(cells, np.zeros(0), None, np.array(phases, dtype=np.int8), 1.0, None)
 
     short = group([[0, 1], [0, 0]], until=1)
     long = group([[0, 0], [1, 1]], until=2)

@@ -9,7 +9,7 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._search.domains import domains
-from overtpoly._search.record import Objectives
+from overtpoly._search.history import Objectives
 from overtpoly._search.sweep import sweep
 from overtpoly._step.folding import UNSTABLE
 from tests.exact import exact, make_loop, trace, whole, within

@@ -56,7 +56,8 @@ def segments(monkeypatch):
         return step
 
     def observer(segment, period, cells):
-        seen.append((segment, cells, period + spans[-1][0], period + spans[-1][1]))
+        start, end = spans.pop(0)
+        seen.append((segment, cells, period + start, period + end))
 
     monkeypatch.setattr(Flow, "stride", timed)
     return observer, seen

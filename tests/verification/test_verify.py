@@ -170,7 +170,7 @@ def test_refinement_stops_at_the_verdict_and_a_budget_gives_unknown():
 @pytest.mark.parametrize("integration", ["euler", "continuous"])
 def test_a_users_budget_outlasts_the_default_one(monkeypatch, integration):
     monkeypatch.setattr("overtpoly._system.system.DEFAULT_WORK", 1.0)
-    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 0.0)
+    monkeypatch.setattr("overtpoly._search.solver.SOLVER_WORK", 0.0)
     loop = system(lambda x, u: [1], [0], [3], dt=1.0, integration=integration)
     loop.specification = op.Eventually(op.Box([3.9], [5.2]))
     assert (loop.verify().verdict, loop.verify(max_cells=500).verdict) == ("unknown", "verified")

@@ -1,38 +1,25 @@
-"""Handing SCIP the bounds that stand between a tube and the property."""
+"""The bounds that stand between a tube and the property, as the solver's targets."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from overtpoly._arrays import TINY, Array, Mask
-from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
-from overtpoly._reachability.finishing import finished_tube
-from overtpoly._results.tube import Tube
-from overtpoly._search.search import Search
-from overtpoly._search.tighten import Closeness, Refinement
+from overtpoly._search.closeness import Closeness
 from overtpoly._verification.falsify import Falsifier
 
 
-def solved_tube(search: Search, samples: Runs, falsifier: Falsifier, job: Job) -> Tube:
-    """The search's tube, after SCIP has worked on it. The solver's optimisers go to the falsifier."""
-    goal = _Blocking(search.loop, samples, search.hull, falsifier)
-    tube = finished_tube(Refinement(search, goal), job)
-    return replace(
-        tube, attained_lower=None, attained_upper=None, gap=None
-    )  # these were of a few bounds only
-
-
-class _Blocking(Closeness):
+class BlockingBounds(Closeness):
     """Only the bounds that keep a clause unproved are open, and they must come within the runs' margin."""
 
-    def __init__(self, loop: CompiledLoop, samples: Runs, top: Array, falsifier: Falsifier) -> None:
+    def __init__(
+        self, loop: CompiledLoop, samples: Runs, top: Array, falsifier: Falsifier, deadline: float | None
+    ) -> None:
         super().__init__(loop, 1.0, samples)
-        self._falsifier = falsifier
-        self.absorb_runs(loop, falsifier.best_runs())
+        self._falsifier, self._deadline = falsifier, deadline
+        self.absorb_runs(loop, falsifier.best_runs(deadline))
         self._blocking = _blocking(loop, top, self.attained)
         widest = float(self.attained.sum(axis=0).max(where=self._blocking.any(axis=0), initial=TINY))
         self.tolerance = float(np.fmax(np.fmin(0.5 * falsifier.closest / widest, 0.1), 1e-6))
@@ -43,7 +30,7 @@ class _Blocking(Closeness):
 
     def absorb_runs(self, loop: CompiledLoop, runs: Runs) -> None:
         super().absorb_runs(loop, runs)
-        self._falsifier.consider(runs)
+        self._falsifier.consider(runs, self._deadline)
 
 
 def _blocking(loop: CompiledLoop, top: Array, attained: Array) -> Mask:

@@ -8,52 +8,50 @@ import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import CompiledLoop
-from overtpoly._loop.simulation import sample
 from overtpoly._milp.query import pose, solve
 from overtpoly._milp.unrolling import Formulation, Unrolling
-from overtpoly._reachability.ledger import Ledger
 from overtpoly._regions.box import Box
-from overtpoly._search.tighten import extremes
+from overtpoly._search.best_bounds import BestBounds
+from overtpoly._search.closeness import attained_from
 
 GAP = 1e-5
 """A solve stops when its bound is within this share of the quantity's width from a solution."""
 
 
-def attained_from(loop: CompiledLoop, deadline: float | None = None) -> Array:
-    """The greatest of minus and of plus each quantity, ``(2, quantities, steps + 1)``, over some runs."""
-    return extremes(loop, sample(loop, 96, deadline).states)
-
-
-def march(
-    formulation: Formulation, ledger: Ledger, first: int, steps: int, job: Job, max_nodes: int | None = None
+def solve_window(
+    formulation: Formulation,
+    bounds: BestBounds,
+    first: int,
+    steps: int,
+    job: Job,
+    max_nodes: int | None = None,
 ) -> None:
     """Bound the ``steps`` steps after ``first``, each by a model of all the steps from the box at ``first``.
 
     Raises DomainError, OverflowError or TimeoutError at the step where it cannot go on.
     """
-    box = ledger.box(first)
+    box = bounds.box(first)
     unrolling = Unrolling(formulation, *box)
     attained = attained_from(
         replace(formulation.loop, initial_set=Box(*box), horizon=steps), formulation.deadline
     )
     if first == 0:
-        _bound(unrolling, ledger, 0, attained[:, :, 0], job, max_nodes)
+        _bound(unrolling, bounds, 0, attained[:, :, 0], job, max_nodes)
     for offset in range(1, steps + 1):
         formulation.check_time()
         unrolling.advance()
-        unrolling.narrow(*_bound(unrolling, ledger, first + offset, attained[:, :, offset], job, max_nodes))
+        unrolling.narrow(*_bound(unrolling, bounds, first + offset, attained[:, :, offset], job, max_nodes))
         job.advance()
 
 
 def _bound(
-    unrolling: Unrolling, ledger: Ledger, step: int, attained: Array, job: Job, max_nodes: int | None
+    unrolling: Unrolling, bounds: BestBounds, step: int, attained: Array, job: Job, max_nodes: int | None
 ) -> tuple[Array, Array]:
     """Solve for both sides of every quantity at the model's last step, and give the box of the states."""
     formulation = unrolling.formulation
     encoder, values = formulation.encoder, unrolling.quantities()
     outer = np.stack([-values.lower, values.upper])
-    ledger.offer(step, outer, "interval")
+    bounds.offer(step, outer, "interval")
     attained = attained[:, : outer.shape[1]]
     gaps = GAP * np.clip(attained.sum(axis=0), 0, outer.sum(axis=0))
     targets = attained + gaps if encoder.warm_start else np.full(outer.shape, -np.inf)
@@ -76,5 +74,5 @@ def _bound(
     ):
         answer.add_to(formulation.tally)
         outer[where] = min(outer[where], answer.bound)
-        ledger.offer(step, outer, "milp")
+        bounds.offer(step, outer, "milp")
     return -outer[0, : formulation.loop.nstates], outer[1, : formulation.loop.nstates]

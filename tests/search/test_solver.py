@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import overtpoly as op
-from overtpoly._reachability.finishing import finished_tube
-from overtpoly._search.budget import Budget
-from overtpoly._search.tighten import Refinement, tighten
+from overtpoly._milp.scip.encoder import ScipEncoder
+from overtpoly._milp.unrolling import Formulation
+from overtpoly._search.cover import Cover
+from overtpoly._search.solver import SOLVER_WORK, Solver
 from tests.milp.examples import assert_contains, network, system
+from tests.search.examples import searched
 
 
 def wide(hidden=(7,), horizon=2):
@@ -26,18 +28,18 @@ def shaken():
     )
 
 
-def refined(example, max_cells=8, deadline=None):
-    """A few cells, as if the default budget had run out after them."""
-    refinement = tighten(example.loop, op.Job(), 0.01, Budget.starting_now(np.inf, max_cells, None))
-    refinement.search.budget = Budget(0.0, deadline=deadline)
-    return refinement
+def tubes(example, max_cells=8, *, work=SOLVER_WORK, deadline=None, executor=None):
+    """After a few cells, and then after the solver."""
+    search = searched(example, 0.01, max_cells)
+    before = search.goal.with_evidence(search.tube())
+    formulation = Formulation(search.loop, ScipEncoder(), 2, deadline)
+    Solver(formulation, search.loop, search.goal, search.cover, search.bounds, work).run(op.Job(executor))
+    return before, search.goal.with_evidence(search.bounds.tube(formulation.tally, before))
 
 
 @pytest.mark.parametrize("example", [wide, shaken])
 def test_scip_closes_what_splitting_cannot(example):
-    refinement = refined(example())
-    before = refinement.tube()
-    after = finished_tube(refinement, op.Job())
+    before, after = tubes(example())
     assert_contains(after, example())
     assert after.gap < 0.02 < before.gap
     assert np.all((after.upper <= before.upper) & (after.attained_upper >= before.attained_upper))
@@ -46,23 +48,20 @@ def test_scip_closes_what_splitting_cannot(example):
 
 
 def test_the_solvers_optimum_is_replayed_as_a_real_run():
-    refinement = refined(wide(), max_cells=1)
-    before = refinement.tube()
-    after = finished_tube(refinement, op.Job())
+    before, after = tubes(wide(), max_cells=1)
     assert np.sum(after.attained_upper - after.attained_lower) > np.sum(
         before.attained_upper - before.attained_lower
     )
 
 
 def test_runs_outside_the_box_that_is_solved_keep_their_bound(monkeypatch):
-    def survivors(self, row, step, sign):
-        return op.Box([0] * 10, [1] * 10), (self.upper if sign > 0 else -self.lower)[row, step] - 0.01
+    def survivors(self, where, attained):
+        return op.Box([0] * 10, [1] * 10), self.hull[where] - 0.01
 
-    monkeypatch.setattr(Refinement, "survivors", survivors)
-    refinement = refined(wide(horizon=1))
-    tube = finished_tube(refinement, op.Job())
+    monkeypatch.setattr(Cover, "survivors", survivors)
+    before, tube = tubes(wide(horizon=1))
     assert tube.statistics.solves > 0
-    assert np.all(tube.upper >= refinement.upper - 0.01)
+    assert np.all(tube.upper >= before.upper - 0.01)
 
 
 def test_the_default_strategies_use_scip_where_it_helps():
@@ -74,21 +73,19 @@ def test_the_default_strategies_use_scip_where_it_helps():
 
 def test_a_model_that_is_too_large_is_given_up_at_once():
     example = wide(hidden=(450, 450), horizon=5)
-    refinement = refined(example, max_cells=1)
-    tube = finished_tube(refinement, op.Job())
+    before, tube = tubes(example, max_cells=1)
     assert tube.statistics.solves == 0
-    np.testing.assert_array_equal(tube.upper[:, 2:], refinement.tube().upper[:, 2:])
+    np.testing.assert_array_equal(tube.upper[:, 2:], before.upper[:, 2:])
 
 
-def test_a_budget_is_kept_and_the_result_repeats_on_an_executor(monkeypatch):
-    monkeypatch.setattr("overtpoly._reachability.finishing.SOLVER_WORK", 2e5)
-    serial = finished_tube(refined(shaken()), op.Job())
+def test_a_budget_is_kept_and_the_result_repeats_on_an_executor():
+    serial = tubes(shaken(), work=2e5)[1]
     with ThreadPoolExecutor(2) as pool:
-        parallel = finished_tube(refined(shaken()), op.Job(pool))
+        parallel = tubes(shaken(), work=2e5, executor=pool)[1]
     assert_contains(serial, shaken())
     np.testing.assert_array_equal(serial.upper, parallel.upper)
     assert any("budget ran out" in limit for limit in serial.statistics.limits)
 
 
 def test_nothing_is_solved_after_the_deadline():
-    assert finished_tube(refined(wide(), deadline=0.0), op.Job()).statistics.solves == 0
+    assert tubes(wide(), deadline=0.0)[1].statistics.solves == 0

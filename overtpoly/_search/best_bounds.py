@@ -14,17 +14,21 @@ from overtpoly._results.statistics import Statistics
 from overtpoly._results.tube import Tube
 
 
-class Ledger:
+class BestBounds:
     """Upper bounds on minus and on plus each of the monitor's quantities, ``(2, quantities, steps + 1)``.
 
     With both sides as upper bounds, each is improved in the same way. They are sound at every instant.
     """
 
-    def __init__(self, loop: CompiledLoop) -> None:
+    def __init__(self, loop: CompiledLoop, start: Array | None = None) -> None:
         self._loop = loop
         self.outer = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1), np.inf)
         self.proved_by = np.full(self.outer.shape, "none", dtype="U10")
-        self.offer(0, np.stack([-loop.initial_set.lower, loop.initial_set.upper]), "initial")
+        self.offer(
+            0,
+            np.stack([-loop.initial_set.lower, loop.initial_set.upper]) if start is None else start,
+            "initial",
+        )
 
     def offer(self, step: int | slice, bounds: Array, proof: str | Array) -> None:
         """Keep those of ``bounds`` that are better. They may be for the states alone, which come first."""
@@ -42,9 +46,9 @@ class Ledger:
         """The lower and the upper bounds on the states."""
         return -self.outer[0, : self._loop.nstates, step], self.outer[1, : self._loop.nstates, step].copy()
 
-    def tube(self, tally: Tally, base: Tube | None = None) -> Tube:
+    def tube(self, tally: Tally | None, base: Tube | None = None) -> Tube:
         """The bounds as a tube. ``base`` is the relaxation's, whose runs, shapes and statistics are kept."""
-        loop, n = self._loop, self._loop.nstates
+        loop, n, tally = self._loop, self._loop.nstates, tally or Tally()
         lower, upper = 0.0 - self.outer[0], self.outer[1].copy()
         earlier = Statistics() if base is None else base.statistics
         statistics = replace(

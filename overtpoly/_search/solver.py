@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +14,14 @@ from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, simulate
 from overtpoly._milp.preactivations import count_unstable
 from overtpoly._milp.query import Answer, Query, pose, solve
-from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.tapes import Values
 from overtpoly._milp.unrolling import Formulation, Unrolling
-from overtpoly._reachability.ledger import Ledger
-from overtpoly._reachability.marching import attained_from
 from overtpoly._regions.box import Box
-from overtpoly._results.tube import Tube
+from overtpoly._search.best_bounds import BestBounds
+from overtpoly._search.closeness import attained_from
+from overtpoly._search.cover import Cover
 from overtpoly._search.domains import StepDomains, domains
-from overtpoly._search.tighten import Refinement
+from overtpoly._search.goal import Targets
 
 SOLVER_WORK = 4e7
 """The default budget, in nodes times the nonzeros of their models."""
@@ -31,6 +30,7 @@ MAX_BINARIES, MAX_NONZEROS = 400, 100_000
 """A model stops growing past these, since no budget here would see its solves through."""
 
 _WORK_IN_A_SECOND = 6e6  # roughly
+_SHARE_OF_TIME = 0.2
 _BATCH = 2  # fixed, so that the result does not depend on the executor
 _PATIENCE = 3  # batches in a row that gain nothing
 _SHARE = 1 / 24  # of the budget, for the first solve of one bound
@@ -39,41 +39,19 @@ _ROOT_NODES = 20  # the cost of starting a solve, in nodes, besides one for each
 _STEP_COST, _BINARY_COST = 4e4, 4e3  # of encoding a step, and each of its binaries
 
 
-def finished_tube(refinement: Refinement, job: Job) -> Tube:
-    """The refinement's tube, with what SCIP can add to it. On Ctrl-C, with what it has added so far.
-
-    A user's budget of cells that has run out ends the work; the default one leaves room for the solver.
-    Under a time limit, the solver's budget grows to about half of the time that is left.
-    """
-    search, work = refinement.search, SOLVER_WORK
-    loop, deadline = search.loop, search.budget.deadline
-    if not search.unsettled or search.cut_short or (search.spent and search.budget.max_cells):
-        return refinement.tube()
-    if deadline is not None:
-        work = max(work, 0.5 * (deadline - time.time()) * _WORK_IN_A_SECOND)
-    formulation, ledger = Formulation(loop, ScipEncoder(), 2, deadline), Ledger(loop)
-    ledger.offer(slice(None), np.stack([-refinement.lower, refinement.upper]), "relaxation")
-    try:
-        finish(formulation, refinement, ledger, 0, job, work)
-    except KeyboardInterrupt:
-        formulation.interrupted(job)
-    return refinement.with_evidence(ledger.tube(formulation.tally, refinement.search.tube()))
-
-
-def finish(
-    formulation: Formulation, refinement: Refinement, ledger: Ledger, first: int, job: Job, work: float
-) -> None:
-    """Improve the ledger from step ``first``, where the refinement's loop starts. Its goal gains runs."""
-    if not (job.interrupted or refinement.search.loop.integration == "continuous"):
-        _Finisher(formulation, refinement, ledger, first, work).run(job)
+def solver_work(work: float, seconds: float) -> float:
+    """The solver's budget. Under a time limit it grows to a share of the time that is left."""
+    return work if seconds == math.inf else max(work, _SHARE_OF_TIME * seconds * _WORK_IN_A_SECOND)
 
 
 class _Window:
     """A model of the runs from one box, on the relaxation's domains, that grows as steps are asked for."""
 
-    def __init__(self, formulation: Formulation, refinement: Refinement, box: Box, steps: int) -> None:
-        self._refinement = refinement
-        self.loop: CompiledLoop = replace(refinement.search.loop, initial_set=box, horizon=steps)
+    def __init__(
+        self, formulation: Formulation, whole: CompiledLoop, hull: Array, box: Box, steps: int
+    ) -> None:
+        self._whole, self._hull = whole, hull
+        self.loop: CompiledLoop = replace(whole, initial_set=box, horizon=steps)
         self.attained = attained_from(self.loop)
         self._domains = domains(self.loop, box, steps)
         self.unrolling = Unrolling(formulation, box.lower, box.upper)
@@ -88,7 +66,7 @@ class _Window:
             if now and not self._advance(self._domains[now - 1]):
                 self._growing = False
                 return
-            unrolling.narrow(self._refinement.lower[:n, now], self._refinement.upper[:n, now])
+            unrolling.narrow(-self._hull[0, :n, now], self._hull[1, :n, now])
             if now < len(self._domains):
                 unrolling.narrow(*(side[:n] for side in self._domains[now].step))
             self.quantities.append(unrolling.quantities())
@@ -106,7 +84,7 @@ class _Window:
 
     def replay(self, point: Array) -> Runs:
         """The real run that has a solution's initial state and disturbances."""
-        loop, unrolling = self._refinement.search.loop, self.unrolling
+        loop, unrolling = self._whole, self.unrolling
         start = np.clip(
             unrolling.initial._at(point), self.loop.initial_set.lower, self.loop.initial_set.upper
         )
@@ -128,14 +106,21 @@ def _cost(query: Query, nodes: int) -> float:
     return (nodes + _ROOT_NODES + int(query.problem.binary.sum())) * (query.problem.matrix.nnz + _NODE_COST)
 
 
-class _Finisher:
+class Solver:
+    """Improves ``bounds``, which are of a discrete-time loop. The targets gain the runs that it finds."""
+
     def __init__(
-        self, formulation: Formulation, refinement: Refinement, ledger: Ledger, first: int, work: float
+        self,
+        formulation: Formulation,
+        loop: CompiledLoop,
+        targets: Targets,
+        cover: Cover,
+        bounds: BestBounds,
+        work: float,
     ) -> None:
-        self._formulation, self._refinement, self._goal = formulation, refinement, refinement.goal
-        self._ledger, self._first, self._budget, self._left = ledger, first, work, work
-        self._furthest = refinement.search.loop.horizon
-        self._outer = ledger.outer[:, :, first : first + self._furthest + 1]  # a view, so it stays current
+        self._formulation, self._loop, self._targets, self._cover = formulation, loop, targets, cover
+        self._bounds, self._budget, self._left = bounds, work, work
+        self._furthest, self._hull, self._outer = loop.horizon, cover.hull, bounds.outer
         self._untried = np.isfinite(self._outer)
         self._effort = np.ones(self._outer.shape)  # grows each time that a solve gains and is cut short
         self._windows: dict[bytes, _Window] = {}
@@ -163,9 +148,9 @@ class _Finisher:
             )
 
     def _worst(self) -> tuple[int, int, int] | None:
-        gaps = self._goal.gaps(self._outer)[:, :, : self._furthest + 1]
+        gaps = self._targets.gaps(self._outer)[:, :, : self._furthest + 1]
         span = np.s_[:, : gaps.shape[1], : self._furthest + 1]
-        wanted = self._untried[span] & np.isfinite(gaps) & (gaps > self._goal.tolerance)
+        wanted = self._untried[span] & np.isfinite(gaps) & (gaps > self._targets.tolerance)
         side, row, step = np.unravel_index(
             np.where(wanted, gaps / self._effort[span], 0).argmax(), gaps.shape
         )
@@ -174,7 +159,7 @@ class _Finisher:
     def _attempt(self, where: tuple[int, int, int]) -> _Attempt | None:
         side, row, step = where
         self._untried[where] = False
-        box, rest = self._refinement.survivors(row, step, 2 * side - 1)
+        box, rest = self._cover.survivors(where, self._targets.attained[where])
         if box is None or rest >= self._outer[where]:
             return None
         window = self._window(box, step)
@@ -186,8 +171,8 @@ class _Finisher:
             return None
         objective = values.expressions[row] if side else -values.expressions[row]
         self._offer(where, max(float(objective.bounds()[1][0]), rest), "interval")
-        attained = self._goal.attained[:, row, step]
-        slack = 0.5 * self._goal.tolerance * attained.sum()
+        attained = self._targets.attained[:, row, step]
+        slack = 0.5 * self._targets.tolerance * attained.sum()
         query = pose(
             self._formulation.encoder,
             window.unrolling.model,
@@ -209,7 +194,7 @@ class _Finisher:
     def _window(self, box: Box, step: int) -> _Window:
         key = box.lower.tobytes() + box.upper.tobytes()
         if key not in self._windows:
-            self._windows[key] = _Window(self._formulation, self._refinement, box, self._furthest)
+            self._windows[key] = _Window(self._formulation, self._loop, self._hull, box, self._furthest)
             self._left -= 0.25 * _STEP_COST * self._furthest
         window = self._windows[key]
         steps, binaries = len(window.quantities), window.unrolling.binaries
@@ -223,11 +208,11 @@ class _Finisher:
         answer.add_to(self._formulation.tally)
         self._left -= _cost(attempt.query, answer.nodes)
         where = attempt.where
-        before = self._outer[where] - self._goal.attained[where]
+        before = self._outer[where] - self._targets.attained[where]
         if answer.point is not None:
-            self._goal.absorb_runs(attempt.window.loop, attempt.window.replay(answer.point))
+            self._targets.absorb_runs(attempt.window.loop, attempt.window.replay(answer.point))
         self._offer(where, max(answer.bound, attempt.rest), "milp")
-        gained = bool(self._outer[where] - self._goal.attained[where] < 0.85 * before)
+        gained = bool(self._outer[where] - self._targets.attained[where] < 0.85 * before)
         self._untried[where] = gained and bool(answer.limit)
         self._effort[where] *= 4
         return gained
@@ -235,5 +220,5 @@ class _Finisher:
     def _offer(self, where: tuple[int, int, int], bound: float, proof: str) -> None:
         side, row, step = where
         bounds = np.full((2, row + 1), np.inf)
-        bounds[side, row] = max(bound, self._goal.attained[where])  # no true bound is below a real run
-        self._ledger.offer(self._first + step, bounds, proof)
+        bounds[side, row] = max(bound, self._targets.attained[where])  # no true bound is below a real run
+        self._bounds.offer(step, bounds, proof)

@@ -1,0 +1,322 @@
+"""Following many boxes together, as one frontier of cells that split and merge where they stand.
+
+A cell is split when its next period would add too large an error, and cells are merged when the frontier is
+full or has drawn together. So the work goes to the steps that need it, and a spread that a disturbance or a
+jump has made is divided too, which bisecting the initial set cannot do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from overtpoly._arrays import TINY, Array, Indices, Mask
+from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._search.cells import Arrival, Cells, advanced, arrival
+from overtpoly._search.cover import MOST_SHAPE_VALUES
+from overtpoly._search.sweep import batch_size, is_long_tail, step_overhead
+from overtpoly._search.tracker import Standing, Tracker
+from overtpoly._sets.cutting import reoriented
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.folding import Phases
+from overtpoly._step.period import Effort, Period
+
+_MOST_COEFFICIENTS = 6_000_000  # in the generators of a full frontier, of which a step holds about six copies
+_RETRY = 3  # a period whose error is this many tolerances is taken again, from halves
+_MOST_RETRIES = 24  # in one period
+_RETRIES_TO_PROVE = 4  # of those, for a cell that would fail the property though its errors are small
+_HURRY = 6  # the frontier may be so large that this part of the steps that remain would use all the work
+_STEPS_BETWEEN_MERGES = 5  # a frontier that fills sooner has too small a tolerance
+_DRAWN_TOGETHER = 3  # the factor by which a frontier must shrink to be merged for that alone
+_SMALL_FRONTIER = 16  # costs about what one cell does
+_MERGE_COST = 300  # for each state of each cell, in tape entries
+_MOST_DRAWN = 128  # boxes for the picture of each step
+_UNPROVED, _UNBROKEN = 0, 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How finely to subdivide."""
+
+    tolerance: float  # the error of one period, as a share of the widths
+    work: float
+    widths: Array  # (n, horizon + 1): about how far apart runs are
+    scale: Array  # (n,): the size of each state
+    deadline: float | None = None
+    tight: bool = False  # whether the tube matters, and not only the verdict
+    retire: bool = False  # whether decided cells are dropped; the bounds then hold for the other runs alone
+
+
+class Subdivision:
+    """One pass over the horizon, from boxes at the step ``first``. Its results are sound whenever it stops.
+
+    Hulls are ``(2, quantities, instants + periods)``: upper bounds on minus each quantity, and on each.
+    """
+
+    def __init__(
+        self, loop: CompiledLoop, tracker: Tracker, plan: Plan, phases: Phases, first: int = 0
+    ) -> None:
+        self._loop, self._tracker, self._plan, self._phases, self._first = loop, tracker, plan, phases, first
+        n, periods = loop.nstates, loop.horizon * (loop.integration == "continuous")
+        order = 8 + 8 * n
+        self._period = Period(loop, Effort(order, scale=plan.scale, deadline=plan.deadline))
+        self._batch = 4 * batch_size(loop, loop.controller)
+        self._most_cells = max(_MOST_COEFFICIENTS // (n * (n + order)), _SMALL_FRONTIER)
+        self._tolerance, self._last_merge, self._widest = plan.tolerance, -math.inf, 0.0
+        self._lineage = _Lineage(0)
+        self.hull = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1 + periods), np.inf)
+        """Of every run."""
+        self.proved_hull = self.hull.copy()
+        """Of the runs from the boxes that are proved."""
+        drawn = np.clip(MOST_SHAPE_VALUES // (2 * n * (n + 1) * (loop.horizon + 1)), 1, _MOST_DRAWN)
+        self.shapes = np.full((loop.horizon + 1, 2 ** int(np.log2(drawn)), n, 2), np.nan)
+        """Boxes that cover each step, as a centre and a radius."""
+        self.work, self.advances = 0.0, 0
+        self.reached = first
+        """The last step at which no cell was lost, or beyond proof."""
+        self.full_steps = self.merges = 0
+        self.is_full = False
+        """Whether memory, and not the work allowed, limited the frontier."""
+        self._intact = self._proved_intact = True  # whether no cell was lost; and none that is proved
+        self._ended = False
+
+    @property
+    def proved(self) -> Mask:
+        """The boxes from which every run keeps the property."""
+        return ~self._lineage.reaching(_UNPROVED) & self._ended
+
+    @property
+    def broken(self) -> Mask:
+        """The boxes from which every run breaks it."""
+        return ~self._lineage.reaching(_UNBROKEN) & self._lineage.reaching(_UNPROVED) & self._ended
+
+    @np.errstate(all="ignore")
+    def run(self, lower: Array, upper: Array, advance: Callable[[int], None]) -> None:
+        """``advance`` is told of each horizon's worth of cells."""
+        loop, tracker, count = self._loop, self._tracker, lower.shape[1]
+        self._lineage = _Lineage(count)
+        sets = Zonotopes.of_boxes(lower, upper, np.arange(loop.nstates))
+        start = arrival(
+            Cells(sets, np.arange(count), tracker.start(count)), loop.features, tracker, self._first
+        )
+        self._keep(self._first, [start])
+        cells = start.cells
+        for step in range(self._first, loop.horizon):
+            decided = tracker.decided(cells.progress, step) & bool(tracker.clauses)
+            if self._plan.retire:
+                self._finish(cells[decided], step)
+                cells = cells[~decided]
+            elif decided.all() and is_long_tail(step, loop.horizon):
+                break
+            if not len(cells) or self._hopeless(cells, step):
+                break
+            before = self.advances
+            cells = self._advanced(self._thinned(cells, step), step)
+            advance(self.advances // loop.horizon - before // loop.horizon)
+        else:
+            step = loop.horizon
+        if step == loop.horizon or tracker.decided(cells.progress, step).all():
+            self._finish(cells, step)
+            self._ended = True
+
+    def _hopeless(self, cells: Cells, step: int) -> bool:
+        """Whether nothing more can come of going on."""
+        if not self._tracker.clauses:
+            return not self._intact
+        if self._plan.retire:
+            return False
+        doubted = self._tracker.doubted(cells.progress, step)
+        self._lineage.mark(_UNPROVED, cells.origins[doubted])
+        return (doubted.any() or not self._intact) and bool(self._lineage.reaching(_UNPROVED).all())
+
+    def _capacity(self, step: int) -> int:
+        """How many cells the work that is left allows."""
+        loop, steps = self._loop, self._loop.horizon - step
+        cost = (
+            self.work / self.advances if self.advances > 100 else loop.controller.cost + loop.plant.cost + 200
+        )
+        cells = (self._plan.work - self.work) / (cost * min(steps, max(steps / _HURRY, 10)))
+        return int(np.clip(cells, _SMALL_FRONTIER, self._most_cells))
+
+    def _thinned(self, cells: Cells, step: int) -> Cells:
+        """The frontier, merged if it is full or has drawn together."""
+        capacity, widths = self._capacity(step), self._plan.widths[:, step]
+        size = float(
+            ((cells.sets.upper.max(axis=1) - cells.sets.lower.min(axis=1)) / self._plan.scale).mean()
+        )
+        self._widest = max(self._widest, size)
+        if len(cells) >= capacity:
+            self.full_steps, self.is_full = self.full_steps + 1, self.is_full or capacity == self._most_cells
+            if step - self._last_merge < _STEPS_BETWEEN_MERGES:
+                self._tolerance *= 1.5
+                if len(cells) < 1.5 * capacity:
+                    return cells
+            count = capacity // 2
+        else:
+            if len(cells) < capacity / 2:
+                self._tolerance = max(self._tolerance / 1.2, self._plan.tolerance)
+            if self._plan.tight or len(cells) <= _SMALL_FRONTIER or size * _DRAWN_TOGETHER > self._widest:
+                return cells
+            count = len(cells) // 4
+        fewer, places = cells.merged(count, self._tracker, widths, by_origin=False)
+        self.work += _MERGE_COST * len(widths) * len(cells)
+        self._last_merge, self._widest, self.merges = step, size, self.merges + 1
+        return replace(fewer, origins=self._lineage.merge(cells.origins, places))
+
+    def _advanced(self, cells: Cells, step: int) -> Cells:
+        """The frontier one period later."""
+        widths, room = self._plan.widths[:, step + 1], self._capacity(step) - len(cells)
+        arrivals, blames, pending = list[Arrival](), list[Array](), cells
+        for retry in range(_MOST_RETRIES + 1):
+            attempts = [
+                self._attempt(pending[part], step, retry)
+                for part in np.array_split(np.arange(len(pending)), -(-len(pending) // self._batch))
+            ]
+            pending = Cells.joined([attempt.cells for attempt in attempts])
+            blame = np.concatenate([attempt.blame for attempt in attempts])
+            again = _worst(blame[:, -1], _RETRY * self._tolerance, room if retry < _MOST_RETRIES else 0)
+            for attempt, own in zip(
+                attempts, np.split(again, np.cumsum([len(a.cells) for a in attempts])), strict=False
+            ):
+                kept = self._accepted(attempt, ~own)
+                arrivals.append(attempt.after.select(kept))
+                blames.append(attempt.piece_blame[kept])
+            if not again.any():
+                break
+            room -= int(again.sum())
+            pending = pending[again].split(blame[again, :-1], widths)[0]
+            if not len(pending):
+                break
+        self._keep(step + 1, arrivals)
+        cells, blame = Cells.joined([found.cells for found in arrivals]), np.concatenate(blames)
+        # Errors change slowly, so most cells can be split before they are too wide, and need no second try.
+        wide = _worst(blame[:, -1], self._tolerance, self._capacity(step) - len(cells))
+        if not wide.any() or step + 1 == self._loop.horizon:
+            return cells
+        return Cells.joined([cells[~wide], cells[wide].split(blame[wide, :-1], widths)[0]])
+
+    def _attempt(self, cells: Cells, step: int, retry: int) -> _Attempt:
+        loop, tracker, widths = self._loop, self._tracker, self._plan.widths[:, step + 1]
+        cells = replace(cells, sets=reoriented(cells.sets, widths))
+        image = self._period.advance(cells.sets, self._phases[step])
+        after = advanced(cells, image, loop.features, tracker, step)
+        self.work += image.work + step_overhead(loop, len(cells), image.strides)
+        self.advances += len(cells)
+
+        parents, errors = image.parents[image.alive], image.influence.blame / widths[:, None]
+        piece_blame = np.nan_to_num(errors[np.arange(len(errors)), errors[:, :, -1].argmax(axis=1)])
+        lengths = np.abs(cells.sets.generators[:, :, : len(widths)] / widths[:, None]).max(axis=1)
+        extent = np.column_stack([lengths, lengths.max(axis=1)])
+        blame = np.zeros_like(extent)
+        np.maximum.at(blame, parents, piece_blame)
+        # An error that the axes do not cause comes from rounding or integration, and outlives any split.
+        blame[:, -1] *= blame[:, :-1].sum(axis=1) > 0.02 * blame[:, -1]
+        urgent = np.zeros(len(cells), dtype=bool)
+        if tracker.clauses:
+            doubted = tracker.doubted(cells.progress, step)
+            if retry < _RETRIES_TO_PROVE and not self._plan.retire:
+                urgent[parents[tracker.doubted(after.cells.progress, step + 1)]] = True
+        if after.lost is not None and not image.late:
+            urgent[after.lost] = True
+        urgent &= extent[:, -1] > 1e-9
+        blame[urgent] = np.maximum(blame[urgent], 0.1 * extent[urgent])
+        blame[urgent, -1] = np.inf
+        if tracker.clauses and not self._plan.retire:
+            blame[doubted], piece_blame[doubted[parents]] = 0.0, 0.0
+        return _Attempt(cells, after, parents, blame, piece_blame)
+
+    def _accepted(self, attempt: _Attempt, cells: Mask) -> Mask:
+        """Give up the lost parts of these cells, and say which of the attempt's pieces are theirs."""
+        after = attempt.after
+        if after.lost is not None and after.lost_standing is not None and (own := cells[after.lost]).any():
+            self._judge(attempt.cells.origins[after.lost], after.lost_standing, own)
+            self._proved_intact &= not (after.lost_standing.score[own] >= 0).any()
+            self._intact = False
+        return cells[attempt.parents]
+
+    def _finish(self, cells: Cells, step: int) -> None:
+        self._judge(
+            cells.origins, self._tracker.standing(cells.progress, step), np.ones(len(cells), dtype=bool)
+        )
+
+    def _judge(self, origins: Indices, standing: Standing, which: Mask) -> None:
+        self._lineage.mark(_UNPROVED, origins[which & ~(standing.score >= 0)])
+        self._lineage.mark(_UNBROKEN, origins[which & ~standing.broken])
+
+    def _keep(self, step: int, arrivals: list[Arrival]) -> None:
+        top = np.concatenate([[-found.lower, found.upper] for found in arrivals], axis=2)
+        hopeful = ~np.concatenate([self._tracker.doubted(found.cells.progress, step) for found in arrivals])
+        columns = {step: top}
+        if step > self._first and self._loop.integration == "continuous":
+            parts = [found.between for found in arrivals if found.between is not None]
+            columns[self._loop.horizon + step] = np.concatenate(parts, axis=2) if parts else top
+        for column, bounds in columns.items():
+            if self._intact:
+                self.hull[:, :, column] = bounds.max(axis=2, initial=-np.inf)
+            if self._proved_intact:
+                self.proved_hull[:, :, column] = bounds.max(axis=2, initial=-np.inf, where=hopeful)
+        if self._intact and hopeful.all():
+            self.reached = step
+        if self._intact and top.shape[2] and not self._plan.retire:
+            self.shapes[step] = _picture(
+                top[:, : self._loop.nstates], self._plan.widths[:, step], self.shapes.shape[1]
+            )
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    cells: Cells
+    after: Arrival
+    parents: Indices  # of the cells after
+    blame: Array  # (cells, axes + 1): the error that each axis causes, and all of it, in widths
+    piece_blame: Array  # the same for the cells after
+
+
+class _Lineage:
+    """Which boxes each cell descends from. Parts keep their parent's number, and a merge makes new ones."""
+
+    def __init__(self, boxes: int) -> None:
+        self._boxes, self._merges = boxes, list[tuple[Indices, Indices]]()
+        self._marks = np.zeros((2, boxes), dtype=bool)
+
+    def merge(self, origins: Indices, places: Indices) -> Indices:
+        """The numbers of new cells, given the place among them of each old one."""
+        known = self._marks.shape[1]
+        if self._boxes == 1:
+            return np.zeros(places.max() + 1, dtype=np.intp)
+        self._merges.append((origins.astype(np.int32), (known + places).astype(np.int32)))
+        self._marks = np.pad(self._marks, [(0, 0), (0, places.max() + 1)])
+        return np.arange(known, self._marks.shape[1])
+
+    def mark(self, mark: int, origins: Indices) -> None:
+        self._marks[mark, origins] = True
+
+    def reaching(self, mark: int) -> Mask:
+        """The boxes that have a descendant with the mark."""
+        marked = self._marks[mark].copy()
+        for old, new in reversed(self._merges):
+            marked[old[marked[new]]] = True
+        return marked[: self._boxes]
+
+
+def _worst(errors: Array, tolerance: float, most: int) -> Mask:
+    """The errors above the tolerance, or the ``most`` largest of them."""
+    chosen = errors > tolerance
+    if chosen.sum() > most:
+        chosen[np.argsort(-errors, kind="stable")[max(most, 0) :]] = False
+    return chosen
+
+
+def _picture(top: Array, widths: Array, count: int) -> Array:
+    """At most ``count`` boxes around the cells' ``(2, n, cells)``, as ``(boxes, n, centre and radius)``."""
+    centres = (top[1] - top[0]) / widths[:, None]
+    order = np.resize(np.arange(top.shape[2]), -(-top.shape[2] // count) * count)[None]
+    while len(order) < count and top.shape[2] > count:
+        points = centres[:, order]
+        along = points[np.ptp(points, axis=2).argmax(axis=0), np.arange(len(order))]
+        order = np.take_along_axis(order, along.argsort(axis=1), axis=1).reshape(2 * len(order), -1)
+    below, above = top[:, :, order.reshape(count, -1)].max(axis=3)
+    return np.array([0.5 * (above - below), 0.5 * (above + below) + TINY]).T
