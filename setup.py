@@ -50,6 +50,6 @@ setup(
         "control": CONTROL,
         "dask": DASK,
         "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "onnxruntime", *CONTROL, *DASK],
-        "dev": ["ruff", "mypy", "sphinx>=8", "sphinx-gallery"],
+        "dev": ["build", "setuptools>=77", "ruff", "mypy", "sphinx>=8", "sphinx-gallery"],
     },
 )

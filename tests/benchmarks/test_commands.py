@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from benchmarks import disturbance, harness, parallel, scaling, sharpness, speed
+from benchmarks import disturbance, harness, kernel, parallel, scaling, sharpness, speed
 from benchmarks.arch_comp import command
 
 
@@ -32,6 +32,14 @@ def rows(monkeypatch, capsys):
 def test_a_row_runs_in_another_process_with_one_thread():
     assert harness.measure(os.getpid).value != os.getpid()
     assert os.environ["OPENBLAS_NUM_THREADS"] == "1"
+
+
+def test_kernel(rows):
+    if not kernel.KERNEL.native:
+        pytest.skip("the kernel is not in use")
+    kernel.main(["pendulum", "--cells", "9", "--repeats", "1"])
+    alone, batch, line = rows()
+    assert float(alone["kernel"]) > 0 and float(batch["2 threads"]) > 0 and float(line["share of peak"]) > 0
 
 
 def test_speed(rows):

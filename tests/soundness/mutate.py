@@ -1,7 +1,8 @@
 """Show that the tests can fail: ``python -m tests.soundness.mutate [PART ...]``.
 
 Each entry of ``mutations/PART.json`` makes one step on which soundness rests slightly wrong, in a copy of the
-tree, and names the tests that must then fail.
+tree, and names the tests that must then fail. The kernel's own tests run on a fresh build of it, and the
+others on NumPy.
 """
 
 import json
@@ -25,7 +26,11 @@ def outcome(copy, mutation):
     path.write_text(source.replace(mutation["old"], mutation["new"], 1), encoding="utf-8")
     command = [sys.executable, "-B", "-m", "pytest", "-xq", "--tb=no", *mutation["tests"].split()]
     try:
-        environment = os.environ | {"PYTHONPATH": str(copy)}
+        compiled = "tests/kernel" in mutation["tests"]
+        environment = os.environ | {"PYTHONPATH": str(copy), "OVERTPOLY_KERNEL": "" if compiled else "numpy"}
+        if compiled:
+            build = [sys.executable, "setup.py", "build_ext", "--inplace", "--force"]
+            subprocess.run(build, cwd=copy, capture_output=True, check=True)
         code = subprocess.run(command, cwd=copy, env=environment, capture_output=True, timeout=300).returncode
     except subprocess.TimeoutExpired:
         code = None
@@ -40,7 +45,8 @@ def main(parts):
         copy = Path(folder)
         for name in ("overtpoly", "tests", "benchmarks"):
             shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
-        shutil.copy(ROOT / "pyproject.toml", copy)
+        for name in ("pyproject.toml", "setup.py", "README.rst"):
+            shutil.copy(ROOT / name, copy)
         for part in parts or sorted(path.stem for path in LISTS.glob("*.json")):
             for mutation in json.loads((LISTS / f"{part}.json").read_text(encoding="utf-8")):
                 result = outcome(copy, mutation)
