@@ -18,9 +18,11 @@ from overtpoly._errors import DomainError
 from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._reachability.windowed import Concrete, HybridSymbolic, Symbolic
+from overtpoly._results.partition import Partition
 from overtpoly._results.report import Report
 from overtpoly._results.tube import Tube
 
+_ROUNDING = 1e-9  # of a share, which is a sum of many volumes
 _STRATEGIES: dict[str, Any] = {
     "adaptive": Adaptive,
     "concrete": Concrete,
@@ -32,7 +34,7 @@ _STRATEGIES: dict[str, Any] = {
 def run(options: Namespace) -> int:
     """Check everything that can be checked at once, then analyse, print and write."""
     check_paths(options, [name for name in (split_target(options.system)[0], options.controller) if name])
-    strategy, budgets = _strategy(options)
+    settings = _settings(options)
     view: dict[str, Any] = {}
     try:
         # Standard output is for the result, whatever the user's file prints.
@@ -42,9 +44,9 @@ def run(options: Namespace) -> int:
             )
             system = build_system(options)
             view = plot_view(options.plot_states, system.state_labels)
-            analyse = system.verify if options.command == "verify" else system.reach
+            analyse = getattr(system, options.command)
             with executor_for(options.jobs, options.scheduler) as executor:
-                result = analyse(strategy, executor=executor, progress=options.progress, **budgets)
+                result = analyse(**settings, executor=executor, progress=options.progress)
     except DomainError as error:
         if isinstance(error.partial, Tube):
             deliver(error.partial, options, view)
@@ -52,16 +54,18 @@ def run(options: Namespace) -> int:
     deliver(result, options, view)
     if isinstance(result, Report):
         return STATUS[result.verdict]
+    if isinstance(result, Partition):
+        return STATUS["unknown"] if result.shares["unknown"] > options.tolerance * (1 + _ROUNDING) else 0
     interrupted = any(limit.lower().startswith("interrupted") for limit in result.statistics.limits)
     return STATUS["unknown"] if interrupted or not np.isfinite([result.lower, result.upper]).all() else 0
 
 
-def _strategy(options: Namespace) -> tuple[Reachability | None, dict[str, Any]]:
-    """The strategy, or else the budgets for a verification that needs none."""
+def _settings(options: Namespace) -> dict[str, Any]:
+    """The keywords of the analysis: a strategy, or else the budgets of one that needs none."""
     names = ("tolerance", "max_cells", "time_limit", "window")
     settings = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.no_relaxation:
         settings["relaxation"] = False
-    if options.command == "verify" and options.strategy is None and options.tolerance is None:
-        return None, settings
-    return _STRATEGIES[options.strategy or "adaptive"](**settings), {}
+    if options.command == "partition" or (options.command == "verify" and options.strategy is None and options.tolerance is None):
+        return settings
+    return {"strategy": _STRATEGIES[options.strategy or "adaptive"](**settings)}

@@ -12,6 +12,7 @@ from overtpoly._command.arguments import STANDARD_OUTPUT
 from overtpoly._errors import FileError, InputError, MissingFileError
 from overtpoly._files import as_path, atomic_write
 from overtpoly._labels import position
+from overtpoly._results.partition import Partition
 from overtpoly._results.report import Report
 from overtpoly._results.tube import Tube
 
@@ -48,7 +49,7 @@ def plot_view(text: str | None, labels: Sequence[str]) -> dict[str, Any]:
     return {"states": list(dict.fromkeys(rows))}
 
 
-def deliver(result: Tube | Report, options: Namespace, view: dict[str, Any]) -> None:
+def deliver(result: Tube | Report | Partition, options: Namespace, view: dict[str, Any]) -> None:
     """Print the result and write each file. One that fails does not stop the others."""
     exports = {options.json: result.to_json, options.csv: result.to_csv}
     _print(exports[STANDARD_OUTPUT]() if STANDARD_OUTPUT in exports else f"{result}\n")
@@ -76,7 +77,7 @@ def _print(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _draw(result: Tube | Report, view: dict[str, Any], path: str) -> None:
+def _draw(result: Tube | Report | Partition, view: dict[str, Any], path: str) -> None:
     from matplotlib import pyplot  # slow to import
 
     pyplot.switch_backend("agg")
