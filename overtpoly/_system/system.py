@@ -27,6 +27,7 @@ from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
 from overtpoly._regions.region import Signals
 from overtpoly._regions.specifications import Specification, requirements_of, resolved, steps_of
+from overtpoly._results.attachments import with_backdrop
 from overtpoly._results.display import counted
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory
@@ -340,11 +341,10 @@ def _signed(
         "version": __version__,
     }
     shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
-    return replace(
+    signed = replace(
         tube,
         state_labels=loop.state_labels,
         statistics=replace(tube.statistics, seconds=time.perf_counter() - started, kernel=KERNEL.name),
         provenance=provenance,
-        _runs=as_trajectory(loop, samples.select(shown)),
-        _specification=declared.specification,
     )
+    return with_backdrop(signed, as_trajectory(loop, samples.select(shown)), declared.specification)

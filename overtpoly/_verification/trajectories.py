@@ -6,6 +6,7 @@ import numpy as np
 
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
+from overtpoly._results.attachments import with_path
 from overtpoly._results.trajectory import Trajectory
 
 
@@ -14,13 +15,12 @@ def as_trajectory(loop: CompiledLoop, runs: Runs, *, single: bool = False) -> Tr
     runs = (runs.select(slice(1)) if single else runs).reached()
     which, dense = 0 if single else slice(None), runs.density > 1
     position, path = runs.points() if single else (np.arange(runs.path.shape[2]) / runs.density, runs.path)
-    return Trajectory(
+    trajectory = Trajectory(
         loop.dt * np.arange(runs.steps + 1.0),
         runs.states[:, which],
         runs.inputs[: loop.ninputs, which],
         runs.disturbances[:, which],
         loop.state_labels,
         loop.input_labels,
-        _dense_time=loop.dt * position if dense else None,
-        _dense_states=path if dense else None,
     )
+    return with_path(trajectory, loop.dt * position, path) if dense else trajectory
