@@ -49,6 +49,7 @@ setup(
     extras_require={
         "control": CONTROL,
         "dask": DASK,
+        "rl": ["torch>=2.9", "onnxscript>=0.5", "stable-baselines3>=2.4", "gymnasium>=1.0"],
         "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "onnxruntime", *CONTROL, *DASK],
         "dev": ["build", "setuptools>=77", "ruff", "mypy", "sphinx>=8", "sphinx-gallery"],
     },

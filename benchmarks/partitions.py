@@ -12,7 +12,7 @@ from math import inf
 import numpy as np
 
 import overtpoly as op
-from benchmarks import gym, harness, published, rows
+from benchmarks import harness, published, rows
 from benchmarks.jumps import acas_xu
 from benchmarks.published.lyapunov import SETTLED
 from benchmarks.rows import Row, paper, task
@@ -64,7 +64,7 @@ def preimage(steps, share):
 
 
 def swing_up(folder, **more):
-    upright = gym.POLICIES["swing-up"][0].upright
+    upright = op.systems.SwingUp.specification.region
     return task("swing-up", horizon=inf, specification=op.Settles(upright))(folder, **more)
 
 

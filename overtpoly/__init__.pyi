@@ -36,5 +36,6 @@ from overtpoly._results.report import Verdict as Verdict
 from overtpoly._results.statistics import Statistics as Statistics
 from overtpoly._results.trajectory import Trajectory as Trajectory
 from overtpoly._results.tube import Tube as Tube
+from overtpoly._system.environments import compare_with_environment as compare_with_environment
 from overtpoly._system.system import NeuralFeedbackSystem as NeuralFeedbackSystem
 from overtpoly._version import __version__ as __version__

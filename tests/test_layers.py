@@ -41,6 +41,7 @@ CORE = {
     "tqdm",
 }
 HOMES = {"pyscipopt": "_milp.scip.", "control": "_system.interop", "distributed": "_command."}
+HOMES |= dict.fromkeys(["torch", "onnxscript", "stable_baselines3", "gymnasium"], "_controller.rl.")
 
 
 def imports():

@@ -16,7 +16,6 @@ from overtpoly._command.targets import build_system
 from overtpoly._command.workers import executor_for
 from overtpoly._errors import DomainError
 from overtpoly._reachability.adaptive import Adaptive
-from overtpoly._reachability.strategy import Reachability
 from overtpoly._reachability.windowed import Concrete, HybridSymbolic, Symbolic
 from overtpoly._results.partition import Partition
 from overtpoly._results.report import Report
@@ -66,6 +65,8 @@ def _settings(options: Namespace) -> dict[str, Any]:
     settings = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.no_relaxation:
         settings["relaxation"] = False
-    if options.command == "partition" or (options.command == "verify" and options.strategy is None and options.tolerance is None):
+    if options.command == "partition" or (
+        options.command == "verify" and options.strategy is None and options.tolerance is None
+    ):
         return settings
     return {"strategy": _STRATEGIES[options.strategy or "adaptive"](**settings)}

@@ -17,6 +17,10 @@ SYSTEMS = {
     "tora": "Tora",
     "unicycle": "Unicycle",
     "attitude": "Attitude",
+    "cartpole": "CartPole",
+    "mountain-car": "MountainCar",
+    "mountain-car-continuous": "MountainCarContinuous",
+    "swing-up": "SwingUp",
 }
 STANDARD_OUTPUT = "-"
 PARTITION_TOLERANCE = 0.01
@@ -75,7 +79,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         refuse("--output-scale, --output-offset and --output need --controller")
     if options.plot_states is not None and options.plot is None:
         refuse("--plot-states needs --plot FILE")
-    if options.command == "partition" and (options.plot_states == "all" or (options.plot_states or "").count(",") > 1):
+    if options.command == "partition" and (
+        options.plot_states == "all" or (options.plot_states or "").count(",") > 1
+    ):
         refuse("a partition is drawn over one or two states; give --plot-states A or A,B")
     if options.json == options.csv == STANDARD_OUTPUT:
         refuse("only one of --json and --csv can go to standard output; give the other a file")
@@ -97,7 +103,7 @@ def _add_options(parser: argparse.ArgumentParser, *, partition: bool) -> None:
     parser.add_argument("system", metavar="SYSTEM", help=f"{', '.join(SYSTEMS)}, or FILE.py[:NAME]")
 
     add = parser.add_argument_group("model").add_argument
-    add("--controller", metavar="FILE", help="an .onnx or .nnet network, in place of the system's own")
+    add("--controller", metavar="FILE", help=".onnx, .nnet, or a Stable-Baselines3 .zip that you trust")
     add("--output-scale", type=_numbers, metavar="S", help="the control is S * network + B; S or S1,S2,...")
     add("--output-offset", type=_numbers, metavar="B", help="see --output-scale")
     add("--output", metavar="NAME", help="which output of an ONNX file is the control, by name or index")
@@ -123,7 +129,9 @@ def _add_options(parser: argparse.ArgumentParser, *, partition: bool) -> None:
 
     add = parser.add_argument_group("results").add_argument
     add("--plot", metavar="FILE", help="draw the result; the suffix gives the format")
-    shown = "the one or two states to draw" if partition else "the states to draw, or 'all' for each over time"
+    shown = (
+        "the one or two states to draw" if partition else "the states to draw, or 'all' for each over time"
+    )
     add("--plot-states", metavar="A,B", help=shown)
     add("--json", nargs="?", const=STANDARD_OUTPUT, metavar="FILE", help="write JSON; with no FILE, print it")
     add("--csv", nargs="?", const=STANDARD_OUTPUT, metavar="FILE", help="write CSV; with no FILE, print it")

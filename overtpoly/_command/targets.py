@@ -158,9 +158,12 @@ def _read_controller(options: Namespace) -> Controller:
         if (values := getattr(options, name))
     }
     output = options.output
-    if as_path(options.controller).suffix.lower() != ".nnet":
+    suffix = as_path(options.controller).suffix.lower()
+    if suffix not in (".nnet", ".zip"):
         output = int(output) if output and output.isdecimal() else output
         return Controller.from_onnx(options.controller, output=output, **scaling)
     if output is not None:
-        raise InputError("--output is for ONNX files; a .nnet file has only one output vector.")
+        raise InputError(f"--output is for ONNX files; a {suffix} file has only one output vector.")
+    if suffix == ".zip":
+        return Controller.from_sb3(options.controller).with_scaling(**scaling)
     return Controller.from_nnet(options.controller, **scaling)

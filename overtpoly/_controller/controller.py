@@ -16,6 +16,7 @@ from overtpoly._controller.formulas import symbolic_inputs, traced_graph
 from overtpoly._controller.nnet import read_nnet
 from overtpoly._controller.onnx.reader import read_onnx
 from overtpoly._controller.onnx.writer import write_onnx
+from overtpoly._controller.rl.extra import require_extra
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._files import PathLike, as_path
 from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Select
@@ -156,6 +157,44 @@ class Controller:
         array([-2.])
         """
         return cls(traced_graph(function, ninputs))
+
+    @classmethod
+    def from_torch(cls, module: Any, example_input: Any) -> Controller:
+        """Read a PyTorch module, as it computes in evaluation mode. Needs the extra ``rl``.
+
+        Parameters
+        ----------
+        module
+            A ``torch.nn.Module``. It is left as it was. If it returns several tensors, they are joined.
+        example_input
+            One observation as the module takes it, such as ``torch.zeros(1, 4)``, or a tuple of its
+            arguments. The controller takes all their entries as one flat vector.
+        """
+        require_extra("from_torch", "torch", "onnxscript")
+        from overtpoly._controller.rl.modules import read_module
+
+        return cls(read_module(module, example_input))
+
+    @classmethod
+    def from_sb3(cls, model_or_path: Any, *, vec_normalize: Any = None) -> Controller:
+        """Read ``predict(deterministic=True)`` of a Stable-Baselines3 model. Needs the extra ``rl``.
+
+        **Loading a file can run any code that it holds.** Load only files that you trust.
+
+        Parameters
+        ----------
+        model_or_path
+            A PPO, A2C, DQN, SAC, TD3 or DDPG model, or its ``.zip``. The action is clipped or rescaled as by
+            ``predict``, and a discrete one is its index. A dictionary observation is joined in the order of
+            the model's ``observation_space``.
+        vec_normalize
+            The ``VecNormalize`` that it was trained under, or its file. The controller then takes raw
+            observations.
+        """
+        require_extra("from_sb3", "torch", "onnxscript", "stable_baselines3")
+        from overtpoly._controller.rl.policies import read_sb3
+
+        return cls(read_sb3(model_or_path, vec_normalize))
 
     def with_scaling(
         self,

@@ -12,6 +12,8 @@ import pytest
 
 import overtpoly as op
 from overtpoly._command import analysis, main, workers
+from overtpoly._command.arguments import SYSTEMS, parse
+from overtpoly._command.targets import build_system
 
 COMMAND = [sys.executable, "-m", "overtpoly"]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(op.__file__).parent.parent)}
@@ -54,6 +56,18 @@ def command(tmp_path, monkeypatch, capsys):
 
 def final_upper(output):
     return json.loads(output)["upper"][0][-1]
+
+
+def test_a_horizon_is_a_whole_number_or_inf(command):
+    assert parse(["verify", "tora", "--horizon", "inf"]).horizon == np.inf
+    status, _, errors = command("verify lag.py --horizon soon")
+    assert (status, "whole number of steps, or inf" in errors) == (2, True)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_each_name_is_a_shipped_system(name):
+    assert type(build_system(parse(["verify", name]))).__name__ == SYSTEMS[name]
+    assert set(SYSTEMS.values()) == set(op.systems.__all__)
 
 
 def test_the_status_is_the_verdict(command):

@@ -6,13 +6,12 @@ The policies are not included. ``folder`` holds them under the file names in :da
 from pathlib import Path
 
 import overtpoly as op
-from benchmarks.gym import tasks
 
 POLICIES = {
-    "cartpole": (tasks.CartPole, "cartpole_ppo.onnx"),
-    "mountain-car": (tasks.MountainCar, "mountaincar.onnx"),
-    "mountain-car-continuous": (tasks.MountainCarContinuous, "mountaincar_continuous.onnx"),
-    "swing-up": (tasks.SwingUp, "pendulum_swingup.onnx"),
+    "cartpole": (op.systems.CartPole, "cartpole_ppo.onnx"),
+    "mountain-car": (op.systems.MountainCar, "mountaincar.onnx"),
+    "mountain-car-continuous": (op.systems.MountainCarContinuous, "mountaincar_continuous.onnx"),
+    "swing-up": (op.systems.SwingUp, "pendulum_swingup.onnx"),
 }
 
 
