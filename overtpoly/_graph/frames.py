@@ -25,8 +25,10 @@ _STRUCTURAL = frozenset(
     | {"diff", "jacobian", "hessian", "Derivative", "idiff", "integrate", "Integral", "series", "limit"}
     | {"free_symbols", "atoms", "has", "args", "coeff", "collect", "Poly", "poly", "degree"}
     | {"as_coefficients_dict", "as_independent", "as_numer_denom", "as_poly", "fraction", "numer", "denom"}
-    | {"solve", "linsolve", "solveset", "linear_eq_to_matrix"}
+    | {"solve", "linsolve", "solveset", "linear_eq_to_matrix", "sympify", "parse_expr", "nsimplify"}
 )
+# Those of them that hardly anyone would choose for a parameter of their own.
+_SYMBOLIC = frozenset({"subs", "xreplace", "diff", "jacobian", "hessian", "free_symbols", "atoms", "solve"})
 _LOOKUPS = frozenset({"get", "pop", "setdefault", "__contains__", "__getitem__"})
 _UNKNOWN = object()
 
@@ -42,15 +44,21 @@ def is_users(frame: FrameType | None) -> bool:
     return True
 
 
-def is_written_by_user(frame: FrameType) -> bool:
-    """Whether the frame's own code is the user's."""
-    package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    return package not in _PASSIVE and package not in _TRUSTED
+def treats_as_symbols(call: Callable[[], object]) -> bool:
+    """Whether, during the call, the user's code has SymPy look at the form of an expression."""
+    named: set[str] = set()
+    entered = {"diff"}  # a number may have no such method to enter
 
+    def see(frame: FrameType) -> None:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package == "sympy":
+            entered.update(frame.f_code.co_qualname.split("."))
+        elif package not in _PASSIVE and package not in _TRUSTED:
+            named.update(frame.f_code.co_names)
 
-def is_structural(code: CodeType) -> bool:
-    """Whether the code treats symbols as symbols, as ``diff`` and ``subs`` do."""
-    return not _STRUCTURAL.isdisjoint(code.co_names)
+    with watching_calls(see):
+        call()
+    return bool(named & entered & _STRUCTURAL)
 
 
 def is_number(value: Any) -> bool:
@@ -118,7 +126,7 @@ def watching_calls(see: Callable[[FrameType], None]) -> Iterator[None]:
 
 
 def _in_structural_code(frame: FrameType) -> bool:
-    while not is_structural(frame.f_code):
+    while _SYMBOLIC.isdisjoint(frame.f_code.co_names):
         if not (frame.f_back and frame.f_code.co_name.endswith(("comp>", "<genexpr>"))):
             return False
         frame = frame.f_back  # a comprehension belongs to the code around it

@@ -6,14 +6,14 @@ A trace cannot see ``isinstance``, ``is``, or a value that changes from call to 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from types import CodeType
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from overtpoly._arrays import Array
 from overtpoly._errors import InputError
-from overtpoly._graph.frames import is_structural, is_written_by_user, watching_calls
+from overtpoly._graph.frames import treats_as_symbols
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._graph.tracing import listed
@@ -116,12 +116,15 @@ def _compare(
         except Exception:  # it is written for symbols, which is all that it has to be
             return None
 
-    for point, low, high in zip(points.T, lower.T, upper.T, strict=True):
+    for point, low, high in zip(map(_distinct, points.T), lower.T, upper.T, strict=True):
         if (answer := call(point)) is None or len(answer) != len(low):
             continue
         for row in np.flatnonzero((answer < low) | (answer > high))[:1]:
-            if _uses_symbols(call, point):
-                return
+            fresh = point + _margin(point) * np.random.default_rng().random(
+                len(point)
+            )  # in no helper's cache
+            if treats_as_symbols(partial(call, fresh)):
+                return  # subs and the like mean something else on numbers
             traced = low[row] if answer.dtype == bool else f"{(low[row] + high[row]) / 2:.6g}"
             inputs = f", u = {point[nstates:].tolist()}" if len(point) > nstates else ""
             raise InputError(
@@ -133,11 +136,8 @@ def _compare(
             )
 
 
-def _uses_symbols(call: Callable[[Array], Any], point: Array) -> bool:
-    """Whether the user's code substitutes or differentiates, which means something else on numbers."""
-    entered: set[CodeType | None] = set()
-    # A point that it has not seen, so that no cache hides a helper.
-    fresh = point + _margin(point) * np.random.default_rng().random(len(point))
-    with watching_calls(lambda frame: entered.add(frame.f_code if is_written_by_user(frame) else None)):
-        call(fresh)
-    return any(code and is_structural(code) for code in entered)
+def _distinct(point: Array) -> Array:
+    """The point, barely moved so that no two entries are equal: they may be the keys of a dictionary."""
+    repeated = np.tril(point[:, None] == point, -1).any(axis=1)
+    room = _CANCELLATION * np.maximum(np.abs(point), 1)
+    return np.asarray(point + repeated * room * np.arange(len(point)) / len(point))

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import pickle
+import types
 import warnings
 from fractions import Fraction
 
@@ -155,8 +156,11 @@ def test_asking_whether_there_is_a_disturbance_works():
         assert Asking(disturbance=op.Box([0], [0.1])).verify()
 
 
+SETTINGS = types.SimpleNamespace(limit=0.99)  # SymPy has a function of that name
+
+
 def by_type(value):
-    return value + 1 if isinstance(value, float) and value > 0.99 else value
+    return value + 1 if isinstance(value, float) and value > SETTINGS.limit else value
 
 
 def by_conversion(value):
@@ -200,6 +204,8 @@ def at_rest(energy, position):
         lambda x, u: sp.Matrix([[2 + x[0] ** 2]]).inv() * sp.Matrix(x),
         lambda x, u: [sp.sin(x[0]) if isinstance(x[0], sp.Expr) else math.sin(x[0])],
         lambda x, u: np.float32([[0.1]]) @ (np.float32([[3.3]]) @ x),
+        lambda x, u: [{x[0]: 0.5, u[0]: 9}[x[0]]],  # both are 0 in one run
+        lambda x, u: [(0.5 * x[0] + u[0] + sp.S.Half).coeff(x[0])],
         lambda x, u: [(x[0] + 0.1) * 3 - 0.3 - 3 * x[0]],
     ],
 )
