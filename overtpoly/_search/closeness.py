@@ -88,7 +88,7 @@ class Closeness(Goal):
         far = np.argsort(-gaps, axis=None, kind="stable")[
             : min(np.sum(gaps > self.tolerance), _MOST_WITNESSES)
         ]
-        if not len(far):
+        if not len(far) or history.late:
             return self.attained
         promise[:, : loop.nstates] -= np.nan_to_num(history.shapes[..., -1]).transpose(2, 0, 1)
         side, row, step = np.unravel_index(far, gaps.shape)
@@ -104,7 +104,12 @@ class Closeness(Goal):
         varying = loop.disturbance.upper > loop.disturbance.lower
         keys = np.vstack([start, *disturbances[varying].transpose(0, 2, 1)]).T
         distinct = list({key.tobytes(): i for i, key in enumerate(keys)}.values())
-        runs = simulate(loop, start[:, distinct], disturbances[:, distinct, : step[worthwhile].max()])
+        runs = simulate(
+            loop,
+            start[:, distinct],
+            disturbances[:, distinct, : step[worthwhile].max()],
+            deadline=history.deadline,
+        )
         attained, seen = self.attained.copy(), slice(runs.states.shape[2])
         attained[:, :, seen] = np.maximum(attained[:, :, seen], extremes(loop, runs.states))
         return attained

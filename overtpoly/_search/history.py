@@ -71,6 +71,7 @@ class History:
         self.faulty = np.zeros(boxes, dtype=bool)
         self.fault_blame = np.zeros((n, boxes))
         self.phases = unknown_phases(loop.controller, horizon)
+        self.deadline: float | None = None
         self.late = False
         self.work = self.paving = 0.0  # in tape entries: of the cells themselves, and of their tiles
         # Where a box has several cells, these are of any one of them.

@@ -52,7 +52,7 @@ class _Window:
     ) -> None:
         self._whole, self._hull = whole, hull
         self.loop: CompiledLoop = replace(whole, initial_set=box, horizon=steps)
-        self.attained = attained_from(self.loop)
+        self.attained = attained_from(self.loop, formulation.deadline)
         self._domains = domains(self.loop, box, steps)
         self.unrolling = Unrolling(formulation, box.lower, box.upper)
         self.quantities: list[Values] = []
@@ -91,7 +91,7 @@ class _Window:
         pushes = np.tile(loop.disturbance.lower, (loop.horizon, 1))
         for step, w in enumerate(unrolling.disturbances):
             pushes[step] = np.clip(w._at(point), loop.disturbance.lower, loop.disturbance.upper)
-        return simulate(loop, start[:, None], pushes.T[:, None])
+        return simulate(loop, start[:, None], pushes.T[:, None], deadline=unrolling.formulation.deadline)
 
 
 @dataclass(frozen=True)

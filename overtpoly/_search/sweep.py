@@ -86,6 +86,7 @@ def sweep(
         The time at which all cells are given up.
     """
     tracker, history, count = tracker or Tracker(), History(loop, lower, upper), lower.shape[1]
+    history.deadline = deadline
     if phases is not None:
         history.phases[...] = phases
     effort = effort_at(loop, level)

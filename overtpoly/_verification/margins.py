@@ -28,11 +28,12 @@ class Margins:
 
 def margins(loop: CompiledLoop, runs: Runs, clauses: Sequence[Clause] = ()) -> Margins:
     """Against some of the loop's ``clauses``, or by default all."""
-    values = quantities(loop, runs.path)
+    # Of what was not simulated, one point is enough.
+    values = quantities(loop, runs.path[:, :, : runs.steps * runs.density + 2])
     each, found = np.arange(values.shape[1]), []
     for clause in clauses or loop.monitor.clauses:
         universal = clause.kind != "eventually"
-        first, last = clause.first * runs.density, clause.last * runs.density
+        first, last = (min(step * runs.density, values.shape[2] - 1) for step in (clause.first, clause.last))
         window = values[:, :, first : last + 1]
         scores = clause.margin(window, window)[0]
         # Where a run is undefined it neither breaks a clause nor keeps it.

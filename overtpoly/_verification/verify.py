@@ -14,6 +14,7 @@ from overtpoly._loop.simulation import Runs, find_fault
 from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import intersected, run_strategy
 from overtpoly._reachability.strategy import Reachability
+from overtpoly._reachability.windowed import Windowed
 from overtpoly._results.report import Report
 from overtpoly._search.budget import Budget
 from overtpoly._search.search import Search
@@ -44,6 +45,8 @@ def verify(
         budget = Budget.starting_now(DEFAULT_WORK, strategy.max_cells, strategy.time_limit)
         proof = _tightened(_by_search(loop, budget, job, samples, falsifier), strategy, budget, loop, job)
     else:
+        if isinstance(strategy, Windowed):  # its time limit is the falsifier's too
+            budget = Budget.starting_now(DEFAULT_WORK, None, strategy.time_limit)
         proof = _by_strategy(loop, strategy, job, falsifier)
     if not (proof.proved or job.interrupted):
         try:
