@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from overtpoly._arrays import Array, Indices
+from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import domain_fault
 from overtpoly._job import Job
@@ -160,9 +160,16 @@ def samples_of(loop: CompiledLoop, deadline: float | None = None, job: Job | Non
     return runs
 
 
-def sample(loop: CompiledLoop, count: int, deadline: float | None = None) -> Runs:
-    """Runs from the centre, then ``count`` random states, then corners; under extreme disturbances."""
-    return continued(loop, _drawn(loop, count), deadline)
+def sample(loop: CompiledLoop, count: int, deadline: float | None = None, whole: Mask | None = None) -> Runs:
+    """Runs from the centre, then ``count`` random states, then corners; under extreme disturbances.
+
+    The ``whole`` states start at whole numbers, as a mode must in a box that several modes reach.
+    """
+    runs = _drawn(loop, count)
+    if whole is not None:
+        low, high = loop.initial_set.lower[whole, None], loop.initial_set.upper[whole, None]
+        runs.path[whole, :, 0] = np.clip(runs.path[whole, :, 0].round(), np.ceil(low), np.floor(high))
+    return continued(loop, runs, deadline)
 
 
 def density_for(loop: CompiledLoop, wanted: int = _DENSITY) -> int:

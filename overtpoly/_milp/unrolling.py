@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from overtpoly._arrays import Array
+from overtpoly._arrays import Array, Mask
 from overtpoly._errors import DomainError
 from overtpoly._graph.graph import Affine
 from overtpoly._graph.intervals import bound_affine
@@ -43,6 +43,10 @@ class Formulation:
             ]
 
     @property
+    def discrete(self) -> Mask:
+        return self.whole[: self.loop.nstates]
+
+    @property
     def expired(self) -> bool:
         return self.deadline is not None and time.time() > self.deadline
 
@@ -69,7 +73,7 @@ class Unrolling:
         check_size(lower, upper)
         self.formulation, self.model = formulation, Model(formulation.tally)
         self.initial = self.model.variables(lower, upper)
-        self._discrete = formulation.whole[: len(lower)]
+        self._discrete = formulation.discrete
         self.states = Values(self.initial, lower, upper).rounded(self._discrete)
         self.disturbances: list[Linear] = []
         self._terms = Terms(self.model, formulation.encoder, formulation.segments, formulation.check_time)

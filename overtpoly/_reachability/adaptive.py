@@ -39,6 +39,7 @@ class Adaptive(Reachability):
     """
 
     integrations = ("euler", "map", "continuous")
+    features: tuple[str, ...] = ("jumps",)
     _deadline: float | None = None  # that of a verification, which has used some of the time
 
     def __init__(

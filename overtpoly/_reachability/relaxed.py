@@ -81,7 +81,9 @@ class Relaxed:
         if not self._is_open(whole, outer, attained, first):
             return None
         window = replace(self._loop, initial_set=Box(*self._bounds.box(first)), horizon=steps)
-        attained = np.maximum(attained, attained_from(window, self._clock.deadline))
+        attained = np.maximum(
+            attained, attained_from(window, self._clock.deadline, self._formulation.discrete)
+        )
         if not self._is_open(whole, outer, attained, first):
             return None
         search, goal = self._search(

@@ -12,6 +12,7 @@ from overtpoly._errors import InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._reachability.adaptive import Adaptive
+from overtpoly._reachability.features import STRATEGY_METHODS, check_features
 from overtpoly._reachability.strategy import MADE_FOR, Reachability
 from overtpoly._results.attachments import with_watched
 from overtpoly._results.tube import Tube
@@ -28,6 +29,7 @@ def check_strategy(strategy: Any, loop: CompiledLoop) -> None:
             f"{type(strategy).__name__} does not support integration={loop.integration!r}. Use Adaptive(), "
             "or verify() with no strategy."
         )
+    check_features(strategy, STRATEGY_METHODS, loop)
 
 
 def run_strategy(strategy: Reachability, loop: CompiledLoop, job: Job, deadline: float | None = None) -> Tube:

@@ -19,6 +19,12 @@ class Reachability(ABC):
     integrations: tuple[str, ...] = ("euler", "map")
     """The values of :attr:`ClosedLoop.integration` that it can handle. Others are refused for it."""
 
+    features: tuple[str, ...] = ()
+    """The kinds of system that it is written for, such as ``"jumps"``. One with any other is refused for it.
+
+    A subclass that writes its own :meth:`reach` declares them again.
+    """
+
     @abstractmethod
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``. A bound that could not be found is infinite."""

@@ -33,7 +33,9 @@ def solve_window(
     box = bounds.box(first)
     unrolling = Unrolling(formulation, *box)
     attained = attained_from(
-        replace(formulation.loop, initial_set=Box(*box), horizon=steps), formulation.deadline
+        replace(formulation.loop, initial_set=Box(*box), horizon=steps),
+        formulation.deadline,
+        formulation.discrete,
     )
     if first == 0:
         _bound(unrolling, bounds, 0, attained[:, :, 0], job, max_nodes)

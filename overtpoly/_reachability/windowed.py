@@ -14,6 +14,7 @@ from overtpoly._loop.closed_loop import ClosedLoop, compiled
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.unrolling import Formulation
+from overtpoly._reachability.features import ENCODER_METHODS, check_features
 from overtpoly._reachability.relaxed import Relaxed
 from overtpoly._reachability.strategy import MADE_FOR, Reachability
 from overtpoly._reachability.unrolled import solve_window
@@ -26,6 +27,8 @@ MAX_SEGMENTS = 256
 
 class Windowed(Reachability):
     """Bounds the steps of each window from the box at its start, with one model for the window."""
+
+    features: tuple[str, ...] = ("jumps",)
 
     def __init__(
         self,
@@ -49,6 +52,7 @@ class Windowed(Reachability):
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``."""
         loop, lengths = compiled(loop), self._lengths(loop.horizon)
+        check_features(self.encoder, ENCODER_METHODS, loop)
         windows = list(zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False)) or [(0, 0)]
         clock = Budget.starting_now(0, None, self.time_limit)
         formulation = Formulation(loop, self.encoder, self.segments, clock.deadline)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from overtpoly._arrays import TINY, Array
+from overtpoly._arrays import TINY, Array, Mask
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, quantities, sample, simulate
 from overtpoly._results.tube import Tube
@@ -121,6 +121,6 @@ def extremes(loop: CompiledLoop, states: Array) -> Array:
     return np.fmax.reduce(np.stack([-values, values]), axis=2, initial=-np.inf)
 
 
-def attained_from(loop: CompiledLoop, deadline: float | None = None) -> Array:
-    """:func:`extremes` over some runs."""
-    return extremes(loop, sample(loop, 96, deadline).states)
+def attained_from(loop: CompiledLoop, deadline: float | None = None, whole: Mask | None = None) -> Array:
+    """:func:`extremes` over some runs, which start with whole numbers in the ``whole`` states."""
+    return extremes(loop, sample(loop, 96, deadline, whole).states)

@@ -95,7 +95,8 @@ class Search:
             formulation,
             solver.SOLVER_WORK if solver_work is None else solver_work,
         )
-        self._solved = loop.integration == "continuous" or not self._solver_work or loop.jumps
+        self._solved = loop.integration == "continuous" or not self._solver_work
+        self._solved |= loop.jumps and formulation is None
         self._schedule = Schedule()
         self._scale, self._widths = _sizes(samples, loop.horizon)
         self._batch_size, self._first_work, self._rounds = _batch_size(loop, loop.controller), 0.0, 0

@@ -14,8 +14,8 @@ from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, simulate
 from overtpoly._milp.preactivations import count_unstable
 from overtpoly._milp.query import Answer, Query, pose, solve
-from overtpoly._milp.tapes import Values
 from overtpoly._milp.unrolling import Formulation, Unrolling
+from overtpoly._milp.values import Values
 from overtpoly._regions.box import Box
 from overtpoly._search.best_bounds import BestBounds
 from overtpoly._search.closeness import attained_from
@@ -52,7 +52,7 @@ class _Window:
     ) -> None:
         self._whole, self._hull = whole, hull
         self.loop: CompiledLoop = replace(whole, initial_set=box, horizon=steps)
-        self.attained = attained_from(self.loop, formulation.deadline)
+        self.attained = attained_from(self.loop, formulation.deadline, formulation.discrete)
         self._domains = domains(self.loop, box, steps)
         self.unrolling = Unrolling(formulation, box.lower, box.upper)
         self.quantities: list[Values] = []
@@ -80,18 +80,15 @@ class _Window:
             unrolling.advance(known.controller, known.step)
         except (DomainError, OverflowError, TimeoutError):
             return False
-        return unrolling.binaries <= MAX_BINARIES and unrolling.model._assemble()[1].nnz <= MAX_NONZEROS
+        return unrolling.binaries <= MAX_BINARIES and unrolling.nonzeros <= MAX_NONZEROS
 
     def replay(self, point: Array) -> Runs:
         """The real run that has a solution's initial state and disturbances."""
-        loop, unrolling = self._whole, self.unrolling
-        start = np.clip(
-            unrolling.initial._at(point), self.loop.initial_set.lower, self.loop.initial_set.upper
-        )
+        loop, (start, chosen) = self._whole, self.unrolling.run_at(point)
+        start = np.clip(start, self.loop.initial_set.lower, self.loop.initial_set.upper)
         pushes = np.tile(loop.disturbance.lower, (loop.horizon, 1))
-        for step, w in enumerate(unrolling.disturbances):
-            pushes[step] = np.clip(w._at(point), loop.disturbance.lower, loop.disturbance.upper)
-        return simulate(loop, start[:, None], pushes.T[:, None], deadline=unrolling.formulation.deadline)
+        pushes[: len(chosen)] = np.clip(chosen, loop.disturbance.lower, loop.disturbance.upper)
+        return simulate(loop, start[:, None], pushes.T[:, None], deadline=self.unrolling.formulation.deadline)
 
 
 @dataclass(frozen=True)

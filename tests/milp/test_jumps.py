@@ -3,9 +3,10 @@ from itertools import product
 import numpy as np
 import pytest
 import sympy as sp
+from scipy import optimize
 
 import overtpoly as op
-from overtpoly._errors import DomainError
+from overtpoly._errors import DomainError, UnsupportedError
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 
 
@@ -80,6 +81,14 @@ def test_a_tube_holds_the_runs_that_start_on_a_jump(name, strategy):
     tube = loop.reach(strategy(relaxation=False))
     assert np.isfinite(tube.upper - tube.lower).all()
     assert not tube.statistics.limits
+    assert_contains(tube, lattice(loop))
+
+
+@pytest.mark.parametrize("name", ["sign", "policy", "mode", "root"])
+def test_windows_after_the_relaxation_hold_them_too(name):
+    loop = SYSTEMS[name]()
+    tube = loop.reach(op.HybridSymbolic(2))
+    assert np.isfinite(tube.upper - tube.lower).all()
     assert_contains(tube, lattice(loop))
 
 
@@ -158,6 +167,66 @@ def test_a_network_inside_the_plant_is_encoded_with_the_whole_abstraction():
     tube = loop.reach(op.Concrete(encoder=op.ScipEncoder(abstraction="whole"), relaxation=False))
     assert np.isfinite(tube.upper - tube.lower).all()
     assert_contains(tube, lattice(loop))
+
+
+class Highs(op.Encoder):
+    def maximize(self, problem):
+        rows = optimize.LinearConstraint(problem.matrix, problem.lower, problem.upper)
+        result = optimize.milp(
+            -problem.objective, constraints=rows, integrality=problem.binary, bounds=(0, 1)
+        )
+        return op.Solution(-(result.mip_dual_bound if problem.binary.any() else result.fun))
+
+
+class Counting(op.ScipEncoder):
+    def maximize(self, problem):
+        return super().maximize(problem)
+
+
+class Wrapping(op.Reachability):
+    def reach(self, loop, job):
+        return op.Concrete(relaxation=False).reach(loop, job)
+
+
+class Logging(op.Concrete):
+    def reach(self, loop, job):
+        return super().reach(loop, job)
+
+
+def with_features(base):
+    return type("Newer", (base,), {"features": ("jumps",)})
+
+
+def strategy_of(cls):
+    return op.Concrete(encoder=cls(), relaxation=False) if issubclass(cls, op.Encoder) else cls()
+
+
+@pytest.mark.parametrize("cls", [Highs, Counting, Wrapping, Logging])
+def test_code_that_knows_nothing_of_jumps_is_refused_until_it_opts_in(cls):
+    loop = SYSTEMS["sign"]()
+    with pytest.raises(
+        UnsupportedError, match=rf"has jumps.*features = \('jumps',\) in the class {cls.__name__}"
+    ):
+        loop.reach(strategy_of(cls))
+    with pytest.raises(UnsupportedError, match="has jumps"):
+        looped(lambda x, u: [sp.sign(x[0])], [-1], [1], specification=op.Always(op.Box([5], [6]))).verify(
+            strategy_of(cls)
+        )
+    assert_contains(loop.reach(strategy_of(with_features(cls))), lattice(loop))
+
+
+@pytest.mark.parametrize("base", [op.ScipEncoder, op.Concrete, op.Adaptive])
+def test_a_subclass_that_only_sets_options_needs_no_declaration(base):
+    loop = SYSTEMS["edge"]()
+    assert_contains(loop.reach(strategy_of(type("Mine", (base,), {"note": "mine"}))), lattice(loop))
+
+
+def test_an_attribute_that_happens_to_be_called_features_does_no_harm():
+    strategy = Wrapping()
+    strategy.features = np.zeros(3)
+    assert np.isfinite(looped(lambda x, u: [x[0] / 2], [0], [1]).reach(strategy).upper).all()
+    with pytest.raises(UnsupportedError, match="has jumps"):
+        SYSTEMS["edge"]().reach(strategy)
 
 
 def test_an_encoder_can_bring_its_own_encoding_of_a_jump():
