@@ -69,7 +69,11 @@ def test_a_side_without_width_has_no_part_in_shares_or_probabilities():
     assert LINE.failure_probability([stats.uniform(0, 4), stats.norm(99, 1)]) == pytest.approx((0.25, 0.5))
     point = op.Partition(op.Box([1], [1]), [[1]], [[1]], [-1])
     assert (point.shares["falsified"], point.failure_probability()) == (1, (1, 1))
+
+
+def test_a_set_that_is_all_decided_has_its_probability():
     assert replace(LINE, verdicts=[1, 1, 1]).failure_probability() == (0, 0)
+    assert replace(LINE, verdicts=[1, 1, -1]).failure_probability() == pytest.approx((0.25, 0.25))
 
 
 def test_the_shares_hold_the_area_of_the_disc():

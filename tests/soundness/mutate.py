@@ -43,7 +43,7 @@ def main(parts):
     counts = Counter()
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder)
-        for name in ("overtpoly", "tests", "benchmarks"):
+        for name in ("overtpoly", "tests", "benchmarks", "models"):
             shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
         for name in ("pyproject.toml", "setup.py", "README.rst"):
             shutil.copy(ROOT / name, copy)
