@@ -27,6 +27,11 @@ ACTIVATIONS: dict[str, Function | None] = {
     "leaky_relu": table.leaky_relu(0.01),
     "elu": table.elu(1.0),
     "softplus": table.SOFTPLUS,
+    "gelu": table.gelu(table.GELU_WIDTH),
+    "gelu_tanh": table.gelu_tanh(*table.GELU_TANH_CONSTANTS),
+    "mish": table.MISH,
+    "hardswish": table.HARDSWISH,
+    "softsign": table.SOFTSIGN,
     "linear": None,
 }
 

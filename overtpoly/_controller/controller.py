@@ -52,7 +52,7 @@ class Controller:
         cls,
         path: PathLike,
         *,
-        output: str | int | None = None,
+        output: str | int | Sequence[str | int] | None = None,
         input_scale: ArrayLike = 1.0,
         input_offset: ArrayLike = 0.0,
         input_limits: Limits = None,
@@ -67,7 +67,8 @@ class Controller:
         path
             The file. Weights in a side file are looked for in the same folder.
         output
-            The name or the index of the output that is the control. Needed if the file has several.
+            The name or the index of the output that is the control, or a list of several to be joined. Needed
+            if the file has several. Several inputs are joined in the file's order.
         input_scale, input_offset, input_limits, output_scale, output_offset, output_limits
             As in :meth:`with_scaling`.
         """
@@ -127,8 +128,9 @@ class Controller:
         biases
             One vector for each layer.
         activation
-            ``"relu"``, ``"tanh"``, ``"sigmoid"``, ``"leaky_relu"`` (slope 0.01), ``"elu"``, ``"softplus"``
-            or ``"linear"``; or a list with one of them for each hidden layer.
+            ``"relu"``, ``"tanh"``, ``"sigmoid"``, ``"leaky_relu"`` (slope 0.01), ``"elu"``, ``"softplus"``,
+            ``"gelu"``, ``"gelu_tanh"``, ``"mish"``, ``"hardswish"``, ``"softsign"`` or ``"linear"``; or a
+            list with one of them for each hidden layer.
         input_scale, input_offset, input_limits, output_scale, output_offset, output_limits
             As in :meth:`with_scaling`.
         """

@@ -70,7 +70,7 @@ class NetworkBuilder(Builder):
         if np.all(np.equal(scale, 1)) and not np.any(offset):
             return values
         # Exporters interleave branches, so the layer that a bias belongs to need not be the last.
-        node = self._producer(values) if np.all(np.equal(scale, 1)) else None
+        node = self.producer(values) if np.all(np.equal(scale, 1)) else None
         if isinstance(node, Affine) and not node.bias.any():
             self.reserve(*node.weight.shape)
             bias, ratios = np.broadcast_to(np.asarray(offset, dtype=float), node.size), None
@@ -151,7 +151,7 @@ class NetworkBuilder(Builder):
                 values = self.apply(activation, values)
         return values
 
-    def _producer(self, values: Indices) -> Node | None:
+    def producer(self, values: Indices) -> Node | None:
         """The node whose block is exactly ``values``."""
         position = bisect_left(self._nodes, values[0], key=lambda node: node.start) if len(values) else None
         if position is None or position == len(self._nodes):

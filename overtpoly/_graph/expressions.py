@@ -26,7 +26,7 @@ _DIRECT = {
     for name in (
         *("sin", "cos", "tan", "asin", "acos", "atan"),
         *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-        *("exp", "log", "Abs"),
+        *("exp", "log", "erf", "Abs"),
     )
 }
 _ONE_OVER = {sp.sec: sp.cos, sp.csc: sp.sin, sp.coth: sp.tanh, sp.sech: sp.cosh, sp.csch: sp.sinh}
@@ -40,7 +40,7 @@ _OF_ONE_OVER = {
 }
 _KNOWN = {sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.cot, sp.atan2, *_DIRECT, *_ONE_OVER, *_OF_ONE_OVER}
 _SUPPORTED = (
-    "+ - * /, powers, sqrt, exp, log, Abs, Min, Max, the trigonometric and hyperbolic functions "
+    "+ - * /, powers, sqrt, exp, log, erf, Abs, Min, Max, the trigonometric and hyperbolic functions "
     "with their inverses, Piecewise, sign, Heaviside, floor, ceiling, frac and Mod"
 )
 _RECIPROCAL = table.power(Fraction(-1))

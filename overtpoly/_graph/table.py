@@ -10,16 +10,23 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.special import erf, erfc
 
 from overtpoly._arrays import EPS, Array, Mask
 from overtpoly._errors import InputError
 from overtpoly._graph.exact import exact_power, exact_product
 from overtpoly._graph.function import Function, Rectifier, Sinusoid, Smooth, Square
+from overtpoly._graph.gated import Gated, two_inflections
 
 MAX_EXPONENT = 1_000_000
 """The largest size of a power's exponent."""
 
+GELU_WIDTH = math.sqrt(0.5)
+GELU_TANH_CONSTANTS = math.sqrt(2 / math.pi), 0.044715
+
 _INF = math.inf
+_ERF_SLOPE = Fraction("1.128379167095512573896158903121545171688")  # 2 / sqrt(pi)
+_GATED_ULPS = 8192  # a gate as small as exp(-745) magnifies the few roundings of its exponent 745 times
 _TURN = 2 * math.pi
 _QUARTER = math.nextafter(math.pi / 2, _INF)  # at least the real pi / 2
 
@@ -135,6 +142,30 @@ def _cone(x: Array) -> Array:
     return np.sqrt(1 - x) * np.sqrt(1 + x)
 
 
+def _times(x: Any, factor: Fraction) -> Any:
+    """A scalar keeps the factor exact."""
+    return x * (factor if hasattr(x, "apply") else float(factor))
+
+
+def _mish_rate(x: Any, y: Any) -> Any:
+    gate = TANH(SOFTPLUS(x))
+    return gate + x * SIGMOID(x) * _sech_squared(SOFTPLUS(x), gate)
+
+
+def _sech_squared(x: Any, tanh: Any) -> Any:
+    """On numbers, ``1 - tanh**2`` would lose its digits where it is small."""
+    return 1 - tanh**2 if hasattr(x, "apply") else 4 * _sigmoid(2 * x) * _sigmoid(-2 * x)
+
+
+def _mish_bend(x: float) -> float:
+    logistic = 1 / (1 + math.exp(-x))
+    return 2 + x * (1 - logistic - 2 * logistic * math.tanh(math.log1p(math.exp(x))))
+
+
+def _hardswish_rate(x: Any, y: Any) -> Any:
+    return STEP(x - 3) + (STEP(x + 3) - STEP(x - 3)) * (_times(x, Fraction(1, 3)) + 0.5)
+
+
 # fmt: off
 SIN: Function = Sinusoid(
     "sin", np.sin, lambda x, y: COS(x), _wave_tangencies(0.0), _every_pi(0.0), image=(-1, 1),
@@ -180,10 +211,21 @@ SIGMOID = Smooth(
 SOFTPLUS = Function(
     "softplus", lambda x: np.logaddexp(0.0, x), lambda x, y: SIGMOID(x),
     _single(lambda s: np.log(s) - np.log1p(-s)), image=(0, _INF))
+ERF: Function = Function(
+    "erf", erf, lambda x, y: _times(EXP(-(x**2)), _ERF_SLOPE),
+    _mirrored(lambda s: np.sqrt(-np.log(s / float(_ERF_SLOPE)))), _at_zero, image=(-1, 1))
+SOFTSIGN: Function = Function(
+    "softsign", lambda x: x / (1 + np.abs(x)), lambda x, y: (1 + ABS(x)) ** -2,
+    _mirrored(lambda s: s**-0.5 - 1), _at_zero, image=(-1, 1))
+HARDSWISH: Function = Function(
+    "hardswish", lambda x: x * np.clip((x + 3) / 6, 0, 1), _hardswish_rate, _single(lambda s: 3 * s - 1.5),
+    kinks=(-3.0, 3.0), image=(-0.375, _INF))
+MISH: Function = Gated(
+    "mish", lambda x: x * np.tanh(np.logaddexp(0.0, x)), _mish_rate, inflections=two_inflections(_mish_bend))
 RELU: Function = Rectifier(
     "relu", lambda x: np.maximum(x, 0.0), lambda x, y: STEP(x), kinks=(0.0,), slopes=(0.0, 1.0),
     image=(0, _INF), exact=_exact_always)
-ABS = Function(
+ABS: Function = Function(
     "abs", np.abs, lambda x, y: 2 * STEP(x) - 1, kinks=(0.0,), slopes=(-1.0, 1.0), image=(0, _INF),
     exact=_exact_always)
 
@@ -255,6 +297,49 @@ def elu(alpha: float) -> Function:
 
 
 @cache
+def gelu(width: float) -> Function:
+    """``x * (1 + erf(width * x)) / 2``, for a width near ``GELU_WIDTH``."""
+
+    def rate(x: Any, y: Any) -> Any:
+        bell = _times(EXP(-((x * width) ** 2)), _ERF_SLOPE * Fraction(width))
+        return (1 + ERF(x * width) + x * bell) * 0.5
+
+    return Gated(
+        "gelu",
+        lambda x: 0.5 * x * erfc(-width * x),
+        rate,
+        inflections=lambda lower, upper: (-1 / width, 1 / width),
+        parameters=(width,),
+        ulps=_GATED_ULPS,
+    )
+
+
+@cache
+def gelu_tanh(width: float, cubic: float) -> Function:
+    """``x * (1 + tanh(width * (x + cubic * x**3))) / 2``, for constants near ``GELU_TANH_CONSTANTS``."""
+
+    def inner(x: Any) -> Any:
+        return (x + x**3 * cubic) * width
+
+    def rate(x: Any, y: Any) -> Any:
+        gate = TANH(inner(x))
+        return (1 + gate + _sech_squared(inner(x), gate) * (x + x**3 * cubic * 3) * width) * 0.5
+
+    def bend(x: float) -> float:
+        slope = 1 + 3 * cubic * x * x
+        return slope + 3 * cubic * x * x - x * width * slope**2 * math.tanh(inner(x))
+
+    return Gated(
+        "gelu_tanh",
+        lambda x: x * _sigmoid(2 * inner(x)),
+        lambda x, y: rate(x if hasattr(x, "apply") else np.clip(x, -1e3, 1e3), y),
+        inflections=two_inflections(bend),
+        parameters=(width, cubic),
+        ulps=_GATED_ULPS,
+    )
+
+
+@cache
 def clip(low: float, high: float) -> Function:
     """``min(max(x, low), high)`` with ``low < high``. One of them may be infinite."""
     return Function(
@@ -275,6 +360,8 @@ FAMILIES: dict[str, Callable[..., Function]] = {
     "leaky_relu": leaky_relu,
     "elu": elu,
     "clip": clip,
+    "gelu": gelu,
+    "gelu_tanh": gelu_tanh,
 }
 
 
@@ -288,5 +375,5 @@ def _by_name(function: Function) -> tuple[Any, ...]:
 
 
 # Entries hold lambdas, so they travel to other processes by name.
-for _kind in (Function, Rectifier, Sinusoid, Smooth, Square):
+for _kind in (Function, Rectifier, Sinusoid, Smooth, Square, Gated):
     copyreg.pickle(_kind, _by_name)

@@ -34,7 +34,7 @@ _OPERATORS = {
     for name in (
         *("And", "Or", "Not", "Implies", "Xor", "Equivalent", "ITE"),
         *("LessThan", "StrictLessThan", "GreaterThan", "StrictGreaterThan", "Equality", "Unequality"),
-        *("Add", "Mul", "Pow", "Min", "Max", "Abs", "exp", "log", "atan2", *_TRIGONOMETRIC),
+        *("Add", "Mul", "Pow", "Min", "Max", "Abs", "exp", "log", "erf", "atan2", *_TRIGONOMETRIC),
         *("sign", "Heaviside", "floor", "ceiling", "frac"),
     )
 } | {kind.__name__: kind for kind in (Mod, Greatest, Chosen)}

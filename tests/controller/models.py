@@ -1,5 +1,7 @@
 """Small ONNX models, written in a few lines, and what ONNX Runtime makes of them."""
 
+import math
+
 import numpy as np
 import onnx
 import onnxruntime
@@ -47,10 +49,17 @@ def runtime(path, x, *, output=0, shape=None):
     options.intra_op_num_threads = 1
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     session = onnxruntime.InferenceSession(str(path), options)
-    source = session.get_inputs()[0]
-    dtype = helper.tensor_dtype_to_np_dtype(TensorProto.DataType.Value(source.type[7:-1].upper()))
-    shape = shape or [size if isinstance(size, int) else 1 for size in source.shape]
-    rows = [session.run(None, {source.name: row.reshape(shape).astype(dtype)})[output] for row in x]
+    sources = session.get_inputs()
+    dtype = helper.tensor_dtype_to_np_dtype(TensorProto.DataType.Value(sources[0].type[7:-1].upper()))
+    shapes = [shape or [size if isinstance(size, int) else 1 for size in each.shape] for each in sources]
+    rows = []
+    for row in x:
+        parts = np.split(row.astype(dtype), np.cumsum([math.prod(each) for each in shapes[:-1]], dtype=int))
+        feed = {
+            each.name: part.reshape(size) for each, part, size in zip(sources, parts, shapes, strict=True)
+        }
+        results = session.run(None, feed)
+        rows.append(np.concatenate([results[k].ravel() for k in np.atleast_1d(output)]))
     return np.array([row.ravel() for row in rows], dtype=float)
 
 

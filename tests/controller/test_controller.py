@@ -129,7 +129,7 @@ def test_later_changes_to_the_arrays_do_not_reach_the_controller():
         ({"weights": BIASES}, r"weights\[0\] has shape \(5,\)"),
         ({"weights": [WEIGHTS[0], weights(4, 6), WEIGHTS[2]]}, r"weights\[1\] takes 6"),
         ({"biases": [*BIASES[:2], [0, np.inf]]}, r"biases\[2\]\[1\] is inf"),
-        ({"activation": "gelu"}, "activation must be"),
+        ({"activation": "gaussian"}, "activation must be"),
         ({"activation": ["relu"]}, "2 hidden layers"),
         ({"output_scale": [1, 2, 3]}, "output_scale.*2 outputs"),
         ({"input_offset": np.nan}, "input_offset"),

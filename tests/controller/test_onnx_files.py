@@ -54,13 +54,16 @@ def test_an_output_is_chosen_by_name_or_index(tmp_path):
             Controller.from_onnx(path, output=output)
     with pytest.raises(OvertPolyError, match="Hardmax node 'odds'"):
         Controller.from_onnx(path, output="odds")
+    assert_close(Controller.from_onnx(path, output=["y", 0])(X), runtime(path, X, output=[2, 0]))
+    with pytest.raises(OvertPolyError, match="at least one output"):
+        Controller.from_onnx(path, output=[])
     with pytest.raises(TypeError, match="name or an index"):
         Controller.from_onnx(path, output=True)
 
 
 def test_only_the_shape_of_an_unsupported_node_may_be_used(tmp_path):
     nodes = [
-        node("Erf", "y", "e"),
+        node("Shrink", "y", "e"),
         node("Neg", "e", "n"),
         node("Shape", "n", "s"),
         node("Expand", "y s", "u"),
@@ -184,11 +187,15 @@ def poisoned(value):
 ONES = dict.fromkeys("sbmv", np.ones(4))
 # fmt: off
 REFUSED = [
-    (model([node("Erf", "x", name="odd")]), "Erf node 'odd'.*not supported"),
+    (model([node("Shrink", "x", name="odd")]), "Shrink node 'odd'.*not supported"),
     (model([node("Relu", "x", domain="custom")]), "custom.Relu node"),
     (model([node("Relu", "x", slope=2.0)]), "Relu node.*attribute slope"),
-    (dense([node("LSTM", "x W B")]), "LSTM node.*recurrent"),
-    (dense([node("GRU", "x W B - - h")], inputs="x h"), "GRU node.*recurrent"),
+    (dense([node("LSTM", "x W W")]), "LSTM node.*do not make this layer"),
+    (model([node("Loop", "x")]), "Loop node.*one step"),
+    (model([node("MatMul", "x h")], inputs="x h"), "inputs.*weights included"),
+    (model([node("Add", "x h")], inputs="x h", shape=("a", "b")), "size of the input 'x'"),
+    (model([node("Einsum", "x", equation="ijk->i")]), "Einsum node.*does not fit"),
+    (model([node("Celu", "x", alpha=-1.0)]), "Celu node.*positive"),
     (model([node("Add", "x h"), node("Relu", "y", "h")]), "cycle.*recurrent"),
     (model([node("RandomNormalLike", "x", "n"), node("Add", "x n")]), "RandomNormalLike node.*random"),
     (model([node("Hardmax", "x")]), "Hardmax node.*ArgMax"),
@@ -215,7 +222,6 @@ REFUSED = [
     (model([node("Add", "x lost")]), "defines 'lost'"),
     (model([node("Add", "x")]), "Operand 1 is missing"),
     (model([node("Relu", "x"), node("Tanh", "x")]), "defined twice"),
-    (model([node("Add", "x r")], inputs="x r"), r"inputs \['x', 'r'\]"),
     (model([node("Identity", "x")], dtype=np.int32), "type int32"),
     (model([node("Relu", "x")], shape=None), "size of the input"),
     (model([node("Slice", "x s s")], s=[0]), "empty"),

@@ -22,12 +22,57 @@ STATISTICS = {"s": V, "b": V[::-1], "m": V + 1, "v": V**2}
 HALF = numpy_helper.from_array(np.array([0.5], dtype=np.float32))
 POSITIVE = [node("Abs", "x", "a"), node("Add", "a one", "p")]
 
+
+def recurrent(name, gates, **options):
+    """Three steps on two inputs, from a memory of two that is cut from them. Every output is returned."""
+    count, memory = 1 + (options.get("direction") == "bidirectional"), ["h", "c"][: 1 + (name == "LSTM")]
+    nodes = [node("Gather", f"x i{each}", each) for each in memory]
+    ends = " ".join(f"last_{each}" for each in memory)
+    nodes += [node(name, f"x W R B - {' '.join(memory)}", f"all {ends}", hidden_size=2, **options)]
+    nodes += [node("Reshape", "all s", "steps"), node("Concat", f"steps {ends}", axis=0)]
+    matrices = {"W": weights(count, 2 * gates, 2), "R": -weights(count, 2, 2 * gates).mT}
+    places = {"ih": [0, 1][:count], "ic": [2, 0][:count], "s": [-1, 1, 2]}
+    return model(nodes, shape=(3, 1, 2), B=weights(count, 4 * gates), **matrices, **places)
+
+
 # fmt: off
+ERF = [node("Div", "x root", "d"), node("Erf", "d", "e"), node("Add", "e one", "g")]
+TANH = [node("Mul", "c p", "q"), node("Add", "x q", "s"), node("Mul", "k s", "d"), node("Tanh", "d", "e"),
+        node("Add", "one e", "g")]
+SPELLED_OUT = {
+    "gelu, halved last": [*ERF, node("Mul", "x g", "m"), node("Mul", "m half")],
+    "gelu, gate halved": [*ERF, node("Mul", "half g", "m"), node("Mul", "x m")],
+    "gelu, signal halved": [*ERF, node("Mul", "x half", "m"), node("Mul", "g m")],
+    "gelu_tanh, by Pow": [node("Pow", "x three", "p"), *TANH, node("Mul", "x g")],
+    "gelu_tanh, by Mul": [node("Mul", "x x", "r"), node("Mul", "x r", "p"), *TANH, node("Mul", "x g")],
+    "mish, spelled out": [node("Softplus", "x", "s"), node("Tanh", "s", "g"), node("Mul", "x g")],
+    "product, of a square": [node("Mul", "x x", "p"), *TANH, node("Mul", "x g")],
+    "product, shifted": [*ERF, node("Add", "x half", "m"), node("Mul", "m g")],
+    "product, no one": [*ERF[:2], node("Mul", "x e")],
+    "product, of another": [*ERF, node("Relu", "x", "m"), node("Mul", "m g")],
+}
 CASES = {
     **{name: model([node(name, "x")]) for name in (
         "Abs", "Atan", "Cos", "Elu", "Exp", "HardSigmoid", "Identity", "LeakyRelu", "Neg", "Relu", "Selu",
         "Sigmoid", "Sin", "Softplus", "Tanh", "Dropout", "Clip", "Transpose", "ReduceSum", "ReduceMean",
-        "ReduceMax", "ReduceMin", "ReduceLogSumExp", "Softmax", "LogSoftmax", "Sinh", "Cosh", "Asinh")},
+        "ReduceMax", "ReduceMin", "ReduceLogSumExp", "Softmax", "LogSoftmax", "Sinh", "Cosh", "Asinh",
+        "Erf", "Softsign", "HardSwish", "Mish", "Celu")},
+    "Celu alpha": model([node("Celu", "x", alpha=0.3)]),
+    **{f"Gelu {form}": model([node("Gelu", "x", approximate=form)], opset=20) for form in ("none", "tanh")},
+    **{name: model(nodes, one=1.0, half=0.5, root=2**0.5, three=3.0, c=0.044715, k=0.7978846)
+       for name, nodes in SPELLED_OUT.items()},
+    **{f"Einsum {equation}": model([node("Einsum", operands, equation=equation)], shape=(1, 3, 3), W=W, B=B)
+       for equation, operands in (
+           ("bij,kj->bki", "x W"), ("kj, ...ij", "W x"), ("bii->bi", "x"), ("...ij->...", "x"),
+           ("bij,bjk->bik", "x x"), ("i,bij,kj->k", "B x W"), ("bij,j->bji", "x B"), ("bij,k->bik", "x B"))},
+    **{f"{name} {options}": recurrent(name, gates, **options)
+       for name, gates in (("RNN", 1), ("GRU", 3), ("LSTM", 4))
+       for options in ({}, {"direction": "reverse"}, {"direction": "bidirectional"})},
+    "GRU reset after": recurrent("GRU", 3, linear_before_reset=1, activations=["Sigmoid", "Relu"]),
+    "GRU clip": recurrent("GRU", 3, clip=0.5),
+    "LSTM from rest": model([node("LSTM", "x W R", "- y", hidden_size=2)], shape=(2, 1, 3),
+                            W=weights(1, 8, 3), R=weights(1, 8, 2)),
+    "two inputs": model([node("Sub", "h x")], inputs="x h"),
     **{name: model([node("Sigmoid", "x", "s"), node(name, "s")])
        for name in ("Tan", "Asin", "Acos", "Atanh")},
     "Acosh": model([*POSITIVE, node("Acosh", "p")], one=1.0),
@@ -214,6 +259,28 @@ def test_a_jump_agrees_with_the_runtime_at_ties_too(name, tmp_path):
         controller.with_scaling(output_scale=scale).to_onnx(tmp_path / "copy.onnx")
         assert_close(Controller.from_onnx(tmp_path / "copy.onnx")(x), scale * expected)
         assert_close(runtime(tmp_path / "copy.onnx", x), scale * expected)
+
+
+@pytest.mark.parametrize("name", SPELLED_OUT)
+def test_an_activation_that_is_spelled_out_is_one_function(name, tmp_path):
+    assert name.partition(",")[0] in re.findall(
+        r"\w+", repr(Controller.from_onnx(save(CASES[name], tmp_path)))
+    )
+
+
+def test_a_batch_first_layer_is_the_transpose_of_the_other(tmp_path):
+    found = []
+    for layout, nodes in enumerate(
+        [[node("Identity", "x", "t")], [node("Transpose", "x", "t", perm=[1, 0, 2])]]
+    ):
+        nodes += [node("GRU", "t W R", "all last", layout=layout, direction="bidirectional")]
+        nodes += [node("Transpose", "all", perm=[[2, 0, 1, 3], [0, 1, 2, 3]][layout])]
+        nodes += [node("Transpose", "last", "z", perm=[[1, 0, 2], [0, 1, 2]][layout])]
+        proto = model(nodes, shape=(3, 2, 2), outputs="y z", W=weights(2, 3, 2), R=weights(2, 3, 1))
+        for result in proto.graph.output:
+            result.type.tensor_type.shape.dim.add(dim_value=2)
+        found.append(Controller.from_onnx(save(proto, tmp_path), output=["z", 0])(points(12)))
+    assert_close(*found, 1e-15)
 
 
 def test_an_argmax_sees_through_normalised_logits(tmp_path):

@@ -1,5 +1,6 @@
 """The table's functions in high precision, and the intervals on which to check them."""
 
+import itertools
 import math
 from fractions import Fraction
 from functools import cache
@@ -17,6 +18,8 @@ PARAMETERS = {
     "power": [(Fraction(text),) for text in EXPONENTS.split()],
     "leaky_relu": [(0.01,), (0.0,), (-0.3,), (2.5,)],
     "elu": [(1.0,), (0.3,), (-0.7,), (4.0,)],
+    "gelu": [(table.GELU_WIDTH,), (0.7075,)],
+    "gelu_tanh": [table.GELU_TANH_CONSTANTS],
     "clip": [(-1.0, 1.0), (0.1, math.inf), (-math.inf, -0.3), (0.0, 6.0)],
 }
 ENTRIES = [
@@ -28,6 +31,11 @@ _FORMULAS = {
     "abs": abs,
     "sigmoid": lambda x: 1 / (1 + mp.exp(-x)),
     "softplus": lambda x: max(x, 0) + mp.log1p(mp.exp(-abs(x))),
+    "softsign": lambda x: x / (1 + abs(x)),
+    "hardswish": lambda x: x * min(max((x + 3) / 6, 0), 1),
+    "mish": lambda x: x * mp.tanh(_FORMULAS["softplus"](x)),
+    "gelu": lambda x, width: x * mp.erfc(-width * max(min(x, 1e4), -1e4)) / 2,
+    "gelu_tanh": lambda x, width, cubic: x / (1 + mp.exp(-2 * width * max(min(x + cubic * x**3, 1e9), -1e9))),
     "relu": lambda x: max(x, 0),
     "step": lambda x: (mp.sign(x) + 1) / 2,
     "impulse": lambda x: 0 if x else mp.inf,
@@ -89,6 +97,9 @@ def attained(function, slope, lower, upper):
     windows = [(lower, upper)]
     if function.name in ("sin", "cos"):
         windows = [(lower, np.minimum(lower + 7, upper)), (np.maximum(upper - 7, lower), upper)]
+    if function.name in ("hardswish", "mish", "gelu", "gelu_tanh"):  # their dip is lost in a wide window
+        cuts = itertools.pairwise([-6, *(function.kinks or function.inflections(-6, 6)), 6])
+        windows += [np.clip(ends, lower[:, None], upper[:, None]).T for ends in cuts]
     points = [_search(function, slope, *window, sign) for window in windows for sign in (1, -1)]
     points += [lower, upper, *(np.clip(x, lower, upper) for x in (-5e-324, 0.0, 5e-324, *function.kinks))]
     for s, row in zip(slope.tolist(), np.transpose(points).tolist(), strict=True):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
+from overtpoly._controller.onnx.gates import gated, halved
 from overtpoly._controller.onnx.operation import (
     Operation,
     Operator,
@@ -39,13 +40,18 @@ def add(op: Operation, left: Tensor, right: Tensor, sign: int = 1) -> Tensor:
 
 def multiply(op: Operation, left: Tensor, right: Tensor) -> Tensor:
     if not isinstance(right, Variable):
-        return op.rescale(left, right, 0)
+        halving = isinstance(left, Variable) and right.shape == () and right == 0.5
+        half = halved(op.builder, op.entries(left).ravel()) if halving else None
+        return op.rescale(left, right, 0) if half is None else Variable(half.reshape(left.shape))
     if not isinstance(left, Variable):
-        return op.rescale(right, left, 0)
+        return multiply(op, right, left)
     first, second = (op.entries(tensor) for tensor in op.broadcast(left, right))
     if np.array_equal(first, second):
         return raised(op, Variable(first), 2)  # a square has tighter bounds than a product
-    return Variable(op.builder.multiply(first.ravel(), second.ravel()).reshape(first.shape))
+    entries = gated(op.builder, first.ravel(), second.ravel())
+    if entries is None:
+        entries = op.builder.multiply(first.ravel(), second.ravel())
+    return Variable(entries.reshape(first.shape))
 
 
 def raised(op: Operation, base: Tensor, exponent: float) -> Tensor:
@@ -91,7 +97,7 @@ def _power(op: Operation, base: Tensor, exponent: Tensor) -> Tensor:
     return raised(op, base, float(exponent.flat[0]))
 
 
-def _clipped(op: Operation, tensor: Tensor, low: Any, high: Any) -> Tensor:
+def clipped(op: Operation, tensor: Tensor, low: Any, high: Any) -> Tensor:
     tensor, *ends = op.broadcast(tensor, np.asarray(low), np.asarray(high))
     if not isinstance(tensor, Variable):
         return np.asarray(np.minimum(np.maximum(tensor, low), high)).astype(tensor.dtype)
@@ -107,7 +113,7 @@ def _clip(op: Operation) -> Tensor:
     )
     if isinstance(low, Variable) or isinstance(high, Variable):
         return _extreme(op, _extreme(op, tensor, low, 1), high, -1)
-    return _clipped(op, tensor, low, high)
+    return clipped(op, tensor, low, high)
 
 
 def _extreme(op: Operation, left: Tensor, right: Tensor, sign: int) -> Tensor:
@@ -119,7 +125,7 @@ def _extreme(op: Operation, left: Tensor, right: Tensor, sign: int) -> Tensor:
         excess = add(op, right, left, -1) if sign > 0 else add(op, left, right, -1)
         return add(op, left, op.apply(table.RELU, excess), sign)
     if isinstance(left, Variable):
-        return _clipped(op, left, right, math.inf) if sign > 0 else _clipped(op, left, -math.inf, right)
+        return clipped(op, left, right, math.inf) if sign > 0 else clipped(op, left, -math.inf, right)
     op.broadcast(left, right)
     return np.asarray(np.maximum(left, right) if sign > 0 else np.minimum(left, right))
 
@@ -149,7 +155,20 @@ def _selu(op: Operation) -> Tensor:
 
 
 def _hard_sigmoid(op: Operation) -> Tensor:
-    return _clipped(op, op.rescale(op.operand(0), op.real("alpha", 0.2), op.real("beta", 0.5)), 0.0, 1.0)
+    return clipped(op, op.rescale(op.operand(0), op.real("alpha", 0.2), op.real("beta", 0.5)), 0.0, 1.0)
+
+
+def _celu(op: Operation) -> Tensor:
+    if (alpha := op.real("alpha", 1.0)) <= 0:
+        raise UnsupportedError(f"alpha={alpha} is not supported, only a positive one.")
+    return op.rescale(op.apply(table.elu(1.0), divide(op, op.operand(0), np.array(alpha))), alpha)
+
+
+def _gelu(op: Operation) -> Tensor:
+    if op.attribute("approximate", "none") == "tanh":
+        return op.apply(table.gelu_tanh(*table.GELU_TANH_CONSTANTS), op.operand(0))
+    op.require("approximate", "none")
+    return op.apply(table.gelu(table.GELU_WIDTH), op.operand(0))
 
 
 def _swish(op: Operation) -> Tensor:
@@ -201,14 +220,16 @@ def _unary(function: Function) -> Operator:
 
 
 _FUNCTIONS = (
-    *("Abs", "Exp", "Log", "Relu", "Sigmoid", "Softplus"),
+    *("Abs", "Exp", "Log", "Erf", "Relu", "Sigmoid", "Softplus", "Softsign", "HardSwish", "Mish"),
     *("Sin", "Cos", "Tan", "Asin", "Acos", "Atan", "Sinh", "Cosh", "Tanh", "Asinh", "Acosh", "Atanh"),
 )
 OPERATORS: dict[str, Operator] = {
     **{name: _unary(table.FUNCTIONS[name.lower()]) for name in _FUNCTIONS},
     "Add": binary(add),
+    "Celu": _celu,
     "Clip": _clip,
     "Elu": lambda op: op.apply(table.elu(op.real("alpha", 1.0)), op.operand(0)),
+    "Gelu": _gelu,
     "HardSigmoid": _hard_sigmoid,
     "LeakyRelu": lambda op: _leaky(op, op.operand(0), op.real("alpha", 0.01)),
     "Max": _variadic(partial(_extreme, sign=1)),

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from onnx import ModelProto, NodeProto, TensorProto, shape_inference
 
+from overtpoly._arrays import Indices
 from overtpoly._controller.network import NetworkBuilder, located
-from overtpoly._controller.onnx import arithmetic, jumps, layers, shapes, softmax
+from overtpoly._controller.onnx import arithmetic, einsum, jumps, layers, recurrent, shapes, softmax
 from overtpoly._controller.onnx.idioms import is_softplus
 from overtpoly._controller.onnx.operation import Operation, Tensor, Variable
 from overtpoly._controller.onnx.opsets import domain_of, require_known, versions
@@ -18,21 +19,19 @@ from overtpoly._errors import InputError, OvertPolyError, UnsupportedError
 from overtpoly._graph.graph import Graph
 
 OPERATORS = {
-    **shapes.OPERATORS,
-    **arithmetic.OPERATORS,
-    **layers.OPERATORS,
-    **jumps.OPERATORS,
-    **softmax.OPERATORS,
+    name: operator
+    for module in (shapes, arithmetic, layers, einsum, recurrent, softmax, jumps)
+    for name, operator in module.OPERATORS.items()
 }
 
 _TAKE_INFINITY = ("Clip", "Min", "Max", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
 _FREE = ("Identity", "Transpose", "Expand", "Slice", "Squeeze", "Unsqueeze")
 """These give a view of their operand, which takes no memory."""
-_RECURRENT = "The network is recurrent. Only a controller without memory can be analysed."
+_LOOP = "A loop is not supported. Export one step of it, with its memory as inputs and outputs."
 _RANDOM = "The network is random. Export its deterministic action (deterministic=True in Stable-Baselines3)."
 _DISCRETE = "This way to choose is not supported. Export the choice with ArgMax, or the logits alone."
 _REFUSALS = {
-    **dict.fromkeys(("LSTM", "GRU", "RNN", "Loop", "Scan"), _RECURRENT),
+    **dict.fromkeys(("Loop", "Scan"), _LOOP),
     **dict.fromkeys(("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"), _RANDOM),
     **dict.fromkeys(("Bernoulli", "Multinomial"), _RANDOM),
     **dict.fromkeys(("Hardmax", "TopK"), _DISCRETE),
@@ -53,31 +52,35 @@ def refusal(node: NodeProto) -> UnsupportedError:
 
 
 class Interpreter:
-    """The values of a model's tensors, when its input ``source`` has the given shape."""
+    """The values of a model's tensors, when its inputs have the given shapes."""
 
-    def __init__(self, model: ModelProto, store: Store, source: str, shape: Sequence[int]) -> None:
-        self._model, self._store, self._source = model, store, source
-        self._builder = NetworkBuilder(math.prod(shape))
+    def __init__(self, model: ModelProto, store: Store, inputs: Mapping[str, Sequence[int]]) -> None:
+        self._model, self._store, self._inputs = model, store, inputs
+        sizes = [math.prod(shape) for shape in inputs.values()]
+        self._builder = NetworkBuilder(sum(sizes))
         self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
         self._producers = {name: node for node in model.graph.node for name in node.output}
         self._opsets = versions(model.opset_import)
         # An unsupported node fails only those that use its values: others may want no more than its shape.
         self._failures: dict[str, UnsupportedError] = {}
         self._inferred: dict[str, list[int]] | None = None
-        self.values: dict[str, Tensor] = {source: Variable(self._builder.inputs.reshape(shape))}
+        parts = zip(inputs, np.split(self._builder.inputs, np.cumsum(sizes)[:-1]), strict=True)
+        self.values: dict[str, Tensor] = {name: Variable(part.reshape(inputs[name])) for name, part in parts}
 
-    def run(self, nodes: Sequence[NodeProto], output: str) -> Graph:
+    def run(self, nodes: Sequence[NodeProto], outputs: Sequence[str]) -> Graph:
         with np.errstate(all="ignore"):
             for node in nodes:
                 try:
                     self._evaluate(node)
                 except UnsupportedError as error:
                     self._failures.update(dict.fromkeys(node.output, error))
-            result = self._value(output)
+            return self._builder.finish(np.concatenate([self._entries(name) for name in outputs]))
+
+    def _entries(self, output: str) -> Indices:
+        result = self._value(output)
         if not math.prod(result.shape):
             raise InputError(f"The output {output!r} is empty.")
-        entries = result.entries if isinstance(result, Variable) else self._builder.constant(result)
-        return self._builder.finish(entries.ravel())
+        return result.entries.ravel() if isinstance(result, Variable) else self._builder.constant(result)
 
     def _evaluate(self, node: NodeProto) -> None:
         name = operator_name(node)
@@ -135,10 +138,10 @@ class Interpreter:
         model = ModelProto()
         model.CopyFrom(self._model)
         del model.graph.value_info[:], model.graph.output[:]
-        declared = next(value for value in model.graph.input if value.name == self._source)
-        del declared.type.tensor_type.shape.dim[:]
-        for size in self.values[self._source].shape:
-            declared.type.tensor_type.shape.dim.add(dim_value=size)
+        for declared in (value for value in model.graph.input if value.name in self._inputs):
+            del declared.type.tensor_type.shape.dim[:]
+            for size in self._inputs[declared.name]:
+                declared.type.tensor_type.shape.dim.add(dim_value=size)
         try:
             found = shape_inference.infer_shapes(model, data_prop=True).graph.value_info
         except shape_inference.InferenceError:

@@ -20,7 +20,7 @@ from overtpoly._controller.onnx.operation import (
 from overtpoly._errors import InputError, UnsupportedError
 
 
-def _matmul(op: Operation, left: Tensor, right: Tensor) -> Tensor:
+def matmul(op: Operation, left: Tensor, right: Tensor) -> Tensor:
     """``left @ right``, by NumPy's rules."""
     if left.shape[-1] != right.shape[-min(right.ndim, 2)]:
         raise InputError(f"Tensors of shapes {left.shape} and {right.shape} cannot be multiplied.")
@@ -29,15 +29,21 @@ def _matmul(op: Operation, left: Tensor, right: Tensor) -> Tensor:
     columns = moved(right, lambda array: (array[None] if array.ndim == 1 else array.mT)[..., None, :, :])
     shape = np.broadcast_shapes(rows.shape, columns.shape)[:-1]
     result: Tensor
-    if isinstance(rows, Variable) and isinstance(columns, Variable):
-        result = total(op, multiply(op, rows, columns), (len(shape),), mean=False)
-    elif isinstance(rows, Variable) or isinstance(columns, Variable):
-        variable, weights = (rows, columns) if isinstance(rows, Variable) else (columns, rows)
-        result = _linear(op, op.entries(variable), np.asarray(weights))
+    if isinstance(rows, Variable) or isinstance(columns, Variable):
+        result = inner(op, rows, columns)
     else:
         op.builder.reserve(*shape)
         result = np.asarray(np.matmul(np.asarray(left), np.asarray(right)))
     return reshaped(result, shape[:-2] + shape[-2:-1] * (left.ndim > 1) + shape[-1:] * (right.ndim > 1))
+
+
+def inner(op: Operation, left: Tensor, right: Tensor) -> Tensor:
+    """The sum of ``left * right`` over the last axis, which both have in full."""
+    if isinstance(left, Variable) != isinstance(right, Variable):
+        variable, weights = (left, right) if isinstance(left, Variable) else (right, left)
+        return _linear(op, op.entries(variable), np.asarray(weights))
+    product = multiply(op, left, right)
+    return reshaped(total(op, product, (product.ndim - 1,), mean=False), product.shape[:-1])
 
 
 def _linear(op: Operation, entries: np.ndarray, weights: np.ndarray) -> Variable:
@@ -70,7 +76,7 @@ def _gemm(op: Operation) -> Tensor:
         left = op.rescale(left, alpha)
     elif alpha != 1:
         right = alpha * right
-    product = _matmul(op, left, right)
+    product = matmul(op, left, right)
     return product if bias is None else add(op, product, op.rescale(fitted(bias, product, "bias"), beta))
 
 
@@ -91,7 +97,7 @@ def _convolution(op: Operation) -> Tensor:
         block = matrix[group * len(part) : (group + 1) * len(part), group * depth : (group + 1) * depth]
         block[:, :, place, taps[place, tap]] = part[:, :, tap]
     weights = matrix.transpose(1, 3, 0, 2).reshape(channels * area, -1)
-    result = reshaped(_matmul(op, reshaped(tensor, (batch, -1)), weights), (batch, filters, *places))
+    result = reshaped(matmul(op, reshaped(tensor, (batch, -1)), weights), (batch, filters, *places))
     return add(op, result, bias.reshape(-1, *[1] * len(sizes)))
 
 
@@ -161,7 +167,7 @@ def _scaler(op: Operation) -> Tensor:
 def _linear_regressor(op: Operation) -> Tensor:
     op.require("post_transform", "NONE")
     weights = np.reshape(op.attribute("coefficients"), (op.attribute("targets", 1), -1))
-    product = _matmul(op, moved(op.operand(0), np.atleast_2d), weights.T)
+    product = matmul(op, moved(op.operand(0), np.atleast_2d), weights.T)
     intercepts = op.attribute("intercepts", 0.0)
     if np.any(intercepts) and np.size(intercepts) != len(weights):  # ONNX Runtime would leave them out
         raise InputError(
@@ -175,7 +181,7 @@ OPERATORS: dict[str, Operator] = {
     "Conv": _convolution,
     "Gemm": _gemm,
     "LayerNormalization": _layer_normalization,
-    "MatMul": lambda op: _matmul(op, op.operand(0), op.operand(1)),
+    "MatMul": lambda op: matmul(op, op.operand(0), op.operand(1)),
     "ai.onnx.ml.LinearRegressor": _linear_regressor,
     "ai.onnx.ml.Scaler": _scaler,
 }

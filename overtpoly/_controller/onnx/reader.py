@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto
 
@@ -25,22 +27,26 @@ _ROW_WISE = {
     *_DENSE,
     *("Add", "Sub", "Mul", "Div", "Neg", "Clip", "Min", "Max", "BatchNormalization", "Scaler"),
     *("Relu", "LeakyRelu", "PRelu", "Elu", "Selu", "Softplus", "Tanh", "Sigmoid"),
+    *("Celu", "Erf", "Gelu", "HardSwish", "Mish", "Softsign"),
     *("Cast", "Concat", "Dropout", "Flatten", "Identity"),
 }
 
 
-def read_onnx(path: Path, output: str | int | None) -> Graph:
+def read_onnx(path: Path, output: str | int | Sequence[str | int] | None) -> Graph:
     data = read_network(path, "ONNX file", limit=limits.ONNX_BYTES)
     with located(str(path)):
         model = _parse(data)
-        result = _choose_output(model.graph, output)
-        nodes = _schedule(model.graph, result.name)
-        source = _choose_input(model.graph, nodes, result.name)
-        store = Store(path.parent)
+        results = _choose_outputs(model.graph, output)
+        names = [result.name for result in results]
+        nodes = _schedule(model.graph, names)
+        sources, store = _choose_inputs(model.graph, nodes, names), Store(path.parent)
+        if len(sources) > 1:
+            return Interpreter(model, store, _joined_shapes(sources, results)).run(nodes, names)
+        (source,), result = sources, results[0]
 
         def interpret(shape: list[int]) -> tuple[Graph, Interpreter]:
-            interpreter = Interpreter(model, store, source.name, shape)
-            return interpreter.run(nodes, result.name), interpreter
+            interpreter = Interpreter(model, store, {source.name: shape})
+            return interpreter.run(nodes, names), interpreter
 
         shape = _input_shape(model.graph, nodes, source)
         batch = shape[0] if len(shape) > 1 else 1
@@ -88,9 +94,19 @@ def _declared_shape(value: ValueInfoProto) -> list[int] | None:
     return [max(axis.dim_value, 0) for axis in kind.shape.dim] if kind.HasField("shape") else None
 
 
+def _choose_outputs(graph: GraphProto, output: Any) -> list[ValueInfoProto]:
+    if not isinstance(output, list | tuple | range):
+        return [_choose_output(graph, output)]
+    if not output or any(each is None for each in output):
+        raise InputError(
+            f"output must list the name or the index of at least one output, not {output!r:.80}."
+        )
+    return [_choose_output(graph, each) for each in output]
+
+
 def _choose_output(graph: GraphProto, output: str | int | None) -> ValueInfoProto:
     if isinstance(output, bool) or not isinstance(output, str | Integral | None):
-        raise InputTypeError(f"output must be a name or an index, not {output!r}.")
+        raise InputTypeError(f"output must be a name or an index, or a list of them, not {output!r}.")
     values = list(graph.output)
     for index, value in enumerate(values):
         if output in (value.name, index, index - len(values)) or (output is None and len(values) == 1):
@@ -101,13 +117,14 @@ def _choose_output(graph: GraphProto, output: str | int | None) -> ValueInfoProt
     )
     if output is None:
         raise InputError(
-            f"There are several outputs ({listing}). Pass the control's name or index as output=."
+            f"There are several outputs ({listing}). Pass the control's name or index as output=, "
+            "or a list of them."
         )
     raise LabelError(f"There is no output {output!r}. The outputs are {listing}.")
 
 
-def _schedule(graph: GraphProto, output: str) -> list[NodeProto]:
-    """The nodes that ``output`` needs, each after those that it reads; if possible in the file's order."""
+def _schedule(graph: GraphProto, outputs: list[str]) -> list[NodeProto]:
+    """The nodes that the outputs need, each after those that it reads; if possible in the file's order."""
     nodes = list(graph.node)
     producers: dict[str, int] = {}
     given = {value.name for value in (*graph.input, *graph.initializer)}
@@ -116,7 +133,7 @@ def _schedule(graph: GraphProto, output: str) -> list[NodeProto]:
             if producers.setdefault(name, number) != number or name in given:
                 raise InputError(f"{describe(node)}: The tensor {name!r} is defined twice.")
     reads: dict[int, list[int]] = {}
-    pending = [producers[output]] if output in producers else []
+    pending = [producers[name] for name in outputs if name in producers]
     while pending:
         if (number := pending.pop()) not in reads:
             reads[number] = [producers[name] for name in nodes[number].input if name in producers]
@@ -128,7 +145,8 @@ def _schedule(graph: GraphProto, output: str) -> list[NodeProto]:
     except CycleError as error:
         node = nodes[error.args[1][0]]
         raise UnsupportedError(
-            f"{describe(node)}: It lies on a cycle, so the network is recurrent."
+            f"{describe(node)}: It lies on a cycle, so the network is recurrent. Export one step of it, "
+            "with its memory as inputs and outputs."
         ) from None
 
 
@@ -138,22 +156,53 @@ def _refuse_unknown(nodes: list[NodeProto]) -> None:
             raise refusal(node)
 
 
-def _choose_input(graph: GraphProto, nodes: list[NodeProto], output: str) -> ValueInfoProto:
+def _choose_inputs(graph: GraphProto, nodes: list[NodeProto], outputs: list[str]) -> list[ValueInfoProto]:
+    """The one input that the outputs depend on, or else all the inputs."""
     weights = {tensor.name for tensor in graph.initializer}
-    free = [value for value in graph.input if value.name not in weights]
-    used = {output, *(name for node in nodes for name in node.input)}
-    inputs = [value for value in free if value.name in used] or free
-    if len(inputs) != 1:
-        _refuse_unknown(nodes)  # the better message, if the other inputs are a recurrent layer's memory
+    free = {value.name: value for value in graph.input if value.name not in weights}
+    used = {*outputs, *(name for node in nodes for name in node.input)} & free.keys()
+    inputs = [value for name, value in free.items() if name in used or len(used) != 1]
+    # A layer whose weights come from outside is an export without its parameters.
+    missing = [
+        node.input[1]
+        for node in nodes
+        if node.op_type in _DENSE and len(node.input) > 1 and node.input[0] not in weights
+        if node.input[1] in used and len(used) > 1
+    ]
+    if missing or not inputs:
+        _refuse_unknown(nodes)
         raise UnsupportedError(
-            f"The network has the inputs {[value.name for value in inputs]!s:.200}, and a controller has "
-            "one. Export a model that takes the whole observation as one tensor, with its weights included."
+            f"The network has the inputs {list(free)!s:.200}. Export a model that takes the observation, "
+            "with its weights included."
         )
-    if (element := inputs[0].type.tensor_type.elem_type) not in REALS:
+    for value in inputs:
+        if (element := value.type.tensor_type.elem_type) not in REALS:
+            raise UnsupportedError(
+                f"The input {value.name!r} has type {type_name(element)}, and must be a tensor of reals."
+            )
+    return inputs
+
+
+def _joined_shapes(sources: list[ValueInfoProto], results: list[ValueInfoProto]) -> dict[str, list[int]]:
+    """The shape of each of several inputs, for one observation."""
+    shapes = {}
+    for source in sources:
+        declared = _declared_shape(source)
+        if declared is None or (len(declared) > 1 and not any(declared)):
+            raise InputError(
+                f"The size of the input {source.name!r} is not given. Export it with a fixed size."
+            )
+        shapes[source.name] = [size or 1 for size in declared]
+    leading = {shape[0] if len(shape) > 1 else 1 for shape in shapes.values()}
+    if (
+        len(leading) == 1
+        and (batch := leading.pop()) > 1
+        and (_declared_shape(results[0]) or [1])[0] == batch
+    ):
         raise UnsupportedError(
-            f"The input {inputs[0].name!r} has type {type_name(element)}, and must be a tensor of reals."
+            f"The inputs have a fixed batch axis of {batch}. Export with a batch of 1, or a symbolic one."
         )
-    return inputs[0]
+    return shapes
 
 
 def _input_shape(graph: GraphProto, nodes: list[NodeProto], source: ValueInfoProto) -> list[int]:

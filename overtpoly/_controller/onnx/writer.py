@@ -9,23 +9,16 @@ from onnx import NodeProto, TensorProto, helper, numpy_helper
 
 from overtpoly._arrays import Array, Indices
 from overtpoly._files import PathLike, atomic_write
+from overtpoly._graph import table
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select
 
 _OPSET, _IR_VERSION = 17, 8
 _WITH_OPERANDS = {"clip": "Clip", "power": "Pow", "leaky_relu": "PRelu"}
+_SPELLINGS = {"hardswish": "HardSwish"}
 _SINGLE_PRECISION = {
-    "elu",
-    "softplus",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "asinh",
-    "acosh",
-    "atanh",
+    *("elu", "softplus", "erf", "softsign", "hardswish"),
+    *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"),
 }
 """ONNX Runtime has no float64 kernel for these."""
 
@@ -132,6 +125,8 @@ class _Writer:
                 "Greater" if parameters[1] else "GreaterOrEqual", name, self._real(parameters[0])
             )
             return self._emit("Cast", truth, to=self.element)
+        if function.name in ("mish", "gelu", "gelu_tanh"):
+            return self._emit("Mul", name, self._gate(function, name))
         if function.name == "leaky_relu" and self.element == TensorProto.FLOAT:
             return self._emit("LeakyRelu", name, alpha=float(parameters[0]))
         if function.name in _WITH_OPERANDS:
@@ -141,8 +136,19 @@ class _Writer:
             name = self._emit("Cast", name, to=TensorProto.FLOAT)
         # An ELU's alpha is 1 or was read from such an attribute, so float32 holds it.
         attributes = {"alpha": float(parameters[0])} if parameters else {}
-        name = self._emit(function.name.capitalize(), name, **attributes)
+        name = self._emit(_SPELLINGS.get(function.name, function.name.capitalize()), name, **attributes)
         return self._emit("Cast", name, to=self.element) if narrow else name
+
+    def _gate(self, function: Function, name: str) -> str:
+        if function is table.MISH:
+            return self._emit("Tanh", self._apply(table.SOFTPLUS, name))
+        width, *cubic = map(self._real, function.parameters)
+        if cubic:
+            name = self._emit(
+                "Add", name, self._emit("Mul", self._emit("Pow", name, self._real(3)), cubic[0])
+            )
+        signed = self._apply(table.TANH if cubic else table.ERF, self._emit("Mul", name, width))
+        return self._emit("Mul", self._emit("Add", signed, self._real(1)), self._real(0.5))
 
     def _emit(self, operator: str, *operands: str, **attributes: Any) -> str:
         name = f"{operator.lower()}_{len(self.nodes)}"
