@@ -16,7 +16,7 @@ from overtpoly._kernel.loader import KERNEL
 _KINDS = {"Affine": 0, "Inexact": 0, "Elementwise": 1, "Product": 2}
 _MOST_ENTRIES = 50_000  # the kernel keeps a few kilobytes for each
 _MOST_WEIGHTS = 20_000_000  # it keeps a copy of them
-_LONE_WEIGHTS = 200_000  # past this, BLAS is faster than a vector with only a lane or two in use
+_LONE_WEIGHTS = 500_000  # past this, BLAS is faster than a vector with only a lane or two in use
 _PROGRAMS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 

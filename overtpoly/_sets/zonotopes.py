@@ -12,7 +12,7 @@ from overtpoly._sets.linear import Domain, Linearization
 
 _DUST = 1e-6  # of a radius: a smaller error gets no generator
 _FEW_STATES = 16  # with more, LAPACK finds principal directions faster than the kernel
-_FEW_COEFFICIENTS = 200  # with no more in all cells' generators of one state, the calls to NumPy cost more
+_FEW_COEFFICIENTS = 200  # with no more in all cells' generators of one state, boxing them saves little
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,11 @@ class Zonotopes:
         if whole or (deep and self.generators[:, 0].size <= _FEW_COEFFICIENTS):
             generators, slack = self.generators[:, part].T, self.dust[part]
         elif deep:
-            generators = np.concatenate([generators, np.eye(len(slack))[:, :, None] * slack])
-            slack = np.zeros_like(slack)
+            n, cells = slack.shape
+            sides, generators = generators, np.zeros((self.axes + n, n, cells))
+            generators[: self.axes] = sides
+            generators[self.axes :].reshape(n * n, cells)[:: n + 1] = slack
+            slack = np.zeros((n, cells))
         return Domain(self.centre[part], generators, slack, self.lower[part], self.upper[part], self.axes)
 
     def support(self, jacobian: Array) -> Array:

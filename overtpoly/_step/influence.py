@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.linear import Linearization
 
 
@@ -31,6 +32,11 @@ class Influence:
 
     def mapped(self, line: Linearization, start: int, size: int) -> Influence:
         """Follow ``Zonotopes.mapped``."""
+        if KERNEL.native:
+            old = np.ascontiguousarray(self.transition), np.ascontiguousarray(self.blame)
+            transition, blame = (np.empty((len(part), size, part.shape[2])) for part in old)
+            KERNEL.native.influence(start, *old, line.jacobian, line.blame, line.error, transition, blame)
+            return Influence(transition, blame)
 
         def spliced(old: Array, new: Array) -> Array:
             rest = old[:, start + new.shape[1] : size]

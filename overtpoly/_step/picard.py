@@ -9,6 +9,8 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Mask, middle
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs, bound_tape, domain_fault
+from overtpoly._kernel.loader import KERNEL
+from overtpoly._kernel.programs import program
 from overtpoly._sets.linear import Fault
 from overtpoly._sets.zonotopes import Zonotopes, times
 
@@ -48,11 +50,15 @@ def corridor(rate: Graph, sets: Zonotopes, h: float, noise: Array) -> Corridor:
     solution then stays inside, by Nagumo's theorem, and beyond the edge there is none.
     """
     n, push = rate.noutputs, noise[:, None]
+    rooted = any(node.function.closed for node in rate.restricted)
+    if not rooted and (compiled := program(rate, len(sets.generators))):
+        box, rates = np.empty((2, *sets.lower.shape)), np.empty((2, n, len(sets.generators)))
+        KERNEL.native.corridor(compiled, n + _SPARE_GUESSES, h, sets.lower, sets.upper, noise, box, rates)
+        return Corridor(box[0], box[1], ~np.isnan(box[0, 0]), rates[0], rates[1])
     lower, upper = sets.lower.copy(), sets.upper.copy()
     rounding = 2 * EPS * (np.abs(sets.lower[:n]) + np.abs(sets.upper[:n])) + TINY
     found = np.zeros(lower.shape[1], dtype=bool)
     edges = _edges(rate)
-    rooted = any(node.function.closed for node in rate.restricted)
     for guess in range(1, n + _SPARE_GUESSES * (3 if rooted else 1) + 1):
         slowest, fastest = low, high = bound_outputs(rate, lower, upper)
         back = h * np.maximum(push - low, 0) * (1 + 4 * EPS) + rounding

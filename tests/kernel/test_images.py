@@ -5,6 +5,7 @@ import pytest
 
 from overtpoly._sets.linear import Linearization
 from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step.influence import Influence
 from tests.kernel.examples import in_numpy
 
 
@@ -12,7 +13,9 @@ def line_of(rng, outputs, inputs, cells):
     centre, error = rng.normal(size=(outputs, cells)), 0.1 * rng.random((outputs, cells))
     error[0] = 1e-12  # dust
     jacobian = rng.normal(size=(inputs, outputs, cells)).T / np.sqrt(inputs)
-    return Linearization(centre, jacobian, error, np.zeros((cells, outputs, 0)), centre - 1, centre + 100)
+    return Linearization(
+        centre, jacobian, error, rng.random((cells, outputs, inputs)), centre - 1, centre + 100
+    )
 
 
 def grown(rng, n, cells, steps):
@@ -22,7 +25,9 @@ def grown(rng, n, cells, steps):
     return sets
 
 
-@pytest.mark.parametrize(("n", "cells", "steps"), [(1, 1, 0), (2, 9, 3), (3, 17, 7), (5, 3, 4), (4, 0, 2)])
+@pytest.mark.parametrize(
+    ("n", "cells", "steps"), [(1, 1, 0), (2, 9, 3), (3, 17, 7), (5, 3, 4), (9, 2, 9), (4, 0, 2)]
+)
 @pytest.mark.parametrize(("start", "outputs", "grow"), [(0, 0, 0), (1, 1, 1), (0, -1, 0), (0, -1, -1)])
 def test_images_agree_with_numpys(build, rng, n, cells, steps, start, outputs, grow):
     sets, outputs = grown(rng, n, cells, steps), 1 if outputs > 0 else max(1, n + outputs)
@@ -33,6 +38,10 @@ def test_images_agree_with_numpys(build, rng, n, cells, steps, start, outputs, g
         theirs = in_numpy(sets.mapped, *arguments, order=999, extra=extra)
         np.testing.assert_allclose(ours.generators, theirs.generators, 1e-11, 1e-14)
         np.testing.assert_allclose(ours.vectors, theirs.vectors, 1e-11, 1e-14)
+    influence = Influence(rng.normal(size=(cells, n, n)), rng.random((cells, n, n + 1)))
+    ours, theirs = influence.mapped(*arguments), in_numpy(influence.mapped, *arguments)
+    np.testing.assert_allclose(ours.transition, theirs.transition, 1e-11, 1e-14)
+    np.testing.assert_allclose(ours.blame, theirs.blame, 1e-11)
     leading = line.jacobian[:, :, : max(1, n - 1)]
     np.testing.assert_allclose(sets.support(leading), in_numpy(sets.support, leading), 1e-12)
 

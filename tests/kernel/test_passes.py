@@ -9,7 +9,9 @@ import sympy as sp
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._kernel.loader import KERNEL
+from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.linearization import UNSTABLE, Tape, linearize, switches
+from overtpoly._step.picard import corridor
 from tests.exact import exact, network, trace, within
 from tests.kernel.examples import GRAPHS, formulas, in_numpy, parts, scattered, x, y, z
 
@@ -25,8 +27,9 @@ def points_of(rng, domain, count):
 
 @every_graph
 @pytest.mark.parametrize("width", [0.0, 1e-320, 1e-9])
-def test_rounding_is_covered(build, rng, graph, width):
-    domain = scattered(rng, 2, width)
+@pytest.mark.parametrize("count", [2, 30])
+def test_rounding_is_covered(build, rng, graph, width, count):
+    domain = scattered(rng, 2, width, count)
     tape = Tape(graph, domain)
     line, (lower, upper) = tape.linearization(), tape.bounds()
     low, high = bound_outputs(graph, domain.lower, domain.upper)
@@ -85,9 +88,38 @@ def test_values_and_intervals_agree_with_numpys(build, rng, graph, samples):
 def test_a_cell_does_not_depend_on_its_neighbours(build, rng, graph):
     domain = scattered(rng, 19, 10 ** rng.uniform(-3, 0.5, 19))
     together = parts(linearize(graph, domain))
-    for cells in ([0], [18], [11, 3, 5]):
+    for cells in ([0, 1, 2], [18, 11, 3, 5]):
         for ours, whole in zip(parts(linearize(graph, domain.select(cells))), together, strict=True):
             np.testing.assert_array_equal(ours, whole[cells])
+
+
+@every_graph
+@pytest.mark.parametrize("count", [3, 8, 17, 43])
+def test_a_lone_cell_gets_the_line_that_it_would_in_a_batch(build, rng, graph, count):
+    domain = replace(scattered(rng, 12, 10 ** rng.uniform(-3, 0, 12) / count, count), axes=min(count, 9))
+    together = parts(linearize(graph, domain))
+    for cells in ([0], [11], [4, 7]):
+        for ours, whole in zip(parts(linearize(graph, domain.select(cells))), together, strict=True):
+            np.testing.assert_allclose(ours, whole[cells], 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+def test_a_corridor_holds_its_own_image_and_is_found_when_numpys_is(build, rng, noise):
+    rate, h, push = formulas(y, z / (2 + x) - 3 * sp.sin(x) * y**2), 0.05, np.array([0.0, noise])
+    lower = rng.normal(0, 2, (3, 29))
+    lower[1, 3], lower[0, 4] = np.nan, -2.05
+    sets = Zonotopes.of_boxes(lower, lower + 0.1, np.arange(3))
+    box, theirs = corridor(rate, sets, h, push), in_numpy(corridor, rate, sets, h, push)
+    found = box.found
+    assert np.array_equal(found, theirs.found) and 10 < found.sum() < 28
+    assert np.isnan([box.lower[:2], box.upper[:2], box.slowest, box.fastest])[..., ~found].all()
+    np.testing.assert_array_equal([box.lower[2], box.upper[2]], [sets.lower[2], sets.upper[2]])
+    low, high = in_numpy(bound_outputs, rate, box.lower[:, found], box.upper[:, found])
+    slowest, fastest = box.slowest[:, found], box.fastest[:, found]
+    assert np.all(slowest <= low - push[:, None] + 1e-12) and np.all(high + push[:, None] <= fastest + 1e-12)
+    assert np.all(box.lower[:2, found] < sets.lower[:2, found] + h * np.minimum(slowest, 0) + 1e-15)
+    assert np.all(box.upper[:2, found] > sets.upper[:2, found] + h * np.maximum(fastest, 0) - 1e-15)
+    assert np.nansum(box.upper - box.lower) < 1.1 * np.nansum(theirs.upper - theirs.lower)
 
 
 def test_results_do_not_depend_on_the_threads(native, rng):

@@ -92,6 +92,7 @@ typedef struct Job {
     const Program *program;
     Array arrays[MOST_ARRAYS];
     Index sizes[26]; /* by the letters of the operation's signature */
+    double number;
     Index tasks;
     size_t scratch; /* the bytes that a thread needs */
     double cost;    /* of a task, roughly, in nanoseconds */
@@ -100,10 +101,10 @@ typedef struct Job {
 
 #define SIZE(job, letter) ((job)->sizes[(letter) - 'a'])
 
-/* An operation's signature has a word for each argument. "=a" is a whole number, which it calls a. "nc" is an
- * array of n by c floats. Before an array, ">" means that it is written, "?" that it may be None, "!" that it
- * must be contiguous and "#" that it holds bytes. A program has i inputs, o outputs, t entries on its tape, and
- * s switches. `plan` fills in the rest of the job, or returns false if the sizes make no sense. */
+/* An operation's signature has a word for each argument. "=a" is a whole number, which it calls a, and "*" is
+ * the job's float. "nc" is an array of n by c floats. Before an array, ">" means that it is written, "?" that it
+ * may be None, "!" that it must be contiguous and "#" that it holds bytes. A program has i inputs, o outputs,
+ * t entries on its tape, and s switches. `plan` fills in the rest of the job, and says whether the sizes fit. */
 typedef struct {
     const char *name, *signature;
     bool has_program;

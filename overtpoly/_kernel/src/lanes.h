@@ -26,9 +26,14 @@ INLINE Vector lesser(Vector a, Vector b) { return _mm512_min_pd(a, b); }
 INLINE Vector root(Vector x) { return _mm512_sqrt_pd(x); }
 INLINE bool any(Mask where) { return _mm512_movepi64_mask((__m512i)where); }
 INLINE double total(Vector x) { return _mm512_reduce_add_pd(x); }
-INLINE __mmask8 leading(Index count) { return count >= LANES ? 0xff : (1u << count) - 1; }
-INLINE Vector load_some(const double *from, Index count) { return _mm512_maskz_loadu_pd(leading(count), from); }
-INLINE void store_some(double *to, Index count, Vector x) { _mm512_mask_storeu_pd(to, leading(count), x); }
+INLINE __mmask8 leading(Index count) { return (1u << count) - 1; }
+INLINE Vector load_some(const double *from, Index count) {
+    return count >= LANES ? _mm512_loadu_pd(from) : _mm512_maskz_loadu_pd(leading(count), from);
+}
+INLINE void store_some(double *to, Index count, Vector x) {
+    if (count >= LANES) _mm512_storeu_pd(to, x);
+    else _mm512_mask_storeu_pd(to, leading(count), x);
+}
 #elif LANES == 4
 INLINE Vector madd(Vector a, Vector b, Vector c) { return _mm256_fmadd_pd(a, b, c); }
 INLINE Vector greater(Vector a, Vector b) { return _mm256_max_pd(a, b); }

@@ -7,8 +7,16 @@ INLINE Index spare_generators(const Job *job) {
     return job->program->buried < SIZE(job, 'p') ? job->program->buried : SIZE(job, 'p');
 }
 
+/* Whether each cell is a task of its own. The work on an entry is about that of eight more vectors. */
+INLINE bool is_packed(const Job *job) {
+    Index usual = SIZE(job, 'g') + spare_generators(job) / 2;
+    return SIZE(job, 'c') * (8 + ceiling_of(usual, LANES)) < 8 + usual;
+}
+
 /* An odd stride spreads the entries over all the sets of the cache. */
-INLINE Index entry_stride(const Job *job) { return (GENERATORS + SIZE(job, 'g') + spare_generators(job)) | 1; }
+INLINE Index entry_stride(const Job *job) {
+    return (GENERATORS + vectors_for(is_packed(job), SIZE(job, 'g') + spare_generators(job))) | 1;
+}
 
 INLINE Index adjoint_width(const Program *program) { return program->outputs > FEW ? program->outputs : FEW; }
 
@@ -18,8 +26,12 @@ static void read_domain(Tape *tape, const Job *job, Index first, Index left) {
         Vector *entry = entry_at(tape, i);
 #define READ(which) gather(at(&in[which], i, first, 0), in[which].stride[1], left)
         entry[CENTRE] = READ(IN_CENTRE), entry[SLACK] = READ(IN_SLACK), entry[ERROR] = ZERO;
-        for (Index g = 0; g < tape->given; g++)
-            entry[GENERATORS + g] = gather(at(&in[IN_GENERATORS], g, i, first), in[IN_GENERATORS].stride[2], left);
+        if (tape->packed && tape->given) entry[GENERATORS + tape->given - 1] = ZERO;
+        for (Index g = 0; g < SIZE(job, 'g'); g++) {
+            const double *from = at(&in[IN_GENERATORS], g, i, first);
+            if (tape->packed) entry[GENERATORS + g / LANES][g % LANES] = *from;
+            else entry[GENERATORS + g] = gather(from, in[IN_GENERATORS].stride[2], left);
+        }
         measure(tape, entry);
         confine(entry, (Interval){READ(IN_LOWER), READ(IN_UPPER)});
 #undef READ
@@ -44,9 +56,12 @@ static void mark_strays(const Tape *tape, Mask lost, unsigned char *strays) {
 static void run_linearization(const Job *job, Index task, void *scratch) {
     const Program *program = job->program;
     const Array *out = job->arrays;
-    Index first = task * LANES, left = SIZE(job, 'c') - first, outputs = program->outputs, axes = SIZE(job, 'a');
-    Tape tape = {.program = program, .entries = scratch, .stride = entry_stride(job), .intervals = SIZE(job, 'v')};
-    tape.count = tape.given = SIZE(job, 'g'), tape.most = tape.given + spare_generators(job), tape.used = splat(tape.given);
+    bool packed = is_packed(job);
+    Index first = packed ? task : task * LANES, left = packed ? 1 : SIZE(job, 'c') - first;
+    Index outputs = program->outputs, axes = vectors_for(packed, SIZE(job, 'a'));
+    Tape tape = {.program = program, .entries = scratch, .stride = entry_stride(job), .packed = packed};
+    tape.intervals = SIZE(job, 'v'), tape.count = tape.given = vectors_for(packed, SIZE(job, 'g'));
+    tape.most = SIZE(job, 'g') + spare_generators(job), tape.used = splat(SIZE(job, 'g'));
     tape.each = SIZE(job, 'p') / 2;
     tape.rounding = (program->longest_sum + program->inputs + tape.most + WEIGHT_ULPS + 8) * EPS;
     tape.adjoint = tape.entries + program->size * tape.stride;
@@ -71,8 +86,10 @@ static void run_linearization(const Job *job, Index task, void *scratch) {
             scatter(at(&out[OUT_VECTORS], k, o, first), out[OUT_VECTORS].stride[2], left, k ? unless(lost, results[k]) : results[k]);
         for (Index i = 0; i < program->inputs; i++)
             scatter(at(&out[OUT_JACOBIAN], first, o, i), out[OUT_JACOBIAN].stride[0], left, only(~flat, tape.adjoint[i * outputs + o]));
-        for (Index a = 0; a < axes; a++)
-            scatter(at(&out[OUT_BLAME], first, o, a), out[OUT_BLAME].stride[0], left, unless(lost, blame[o * axes + a]));
+        for (Index a = 0; a < SIZE(job, 'a'); a++) {
+            Vector share = packed ? splat(blame[o * axes + a / LANES][a % LANES]) : blame[o * axes + a];
+            scatter(at(&out[OUT_BLAME], first, o, a), out[OUT_BLAME].stride[0], left, unless(lost, share));
+        }
     }
     if (out[OUT_STRAYS].data) mark_strays(&tape, spoiled, out[OUT_STRAYS].data);
     for (Index e = 0; out[OUT_BOUNDS].data && e < program->size; e++)
@@ -82,9 +99,9 @@ static void run_linearization(const Job *job, Index task, void *scratch) {
 
 static bool plan_linearization(Job *job) {
     const Program *program = job->program;
-    job->run = run_linearization, job->tasks = ceiling_of(SIZE(job, 'c'), LANES);
+    job->run = run_linearization, job->tasks = is_packed(job) ? SIZE(job, 'c') : ceiling_of(SIZE(job, 'c'), LANES);
     job->scratch = program->size * (entry_stride(job) + adjoint_width(program)) + program->outputs * (1 + SIZE(job, 'a'));
     job->scratch = job->scratch * sizeof(Vector) + picks_bytes(program);
-    job->cost = 100 + (4.0 + SIZE(job, 'g') + program->outputs) * (0.15 * program->weights + 1.5 * program->size);
+    job->cost = 100 + (4.0 + vectors_for(is_packed(job), SIZE(job, 'g')) + program->outputs) * (0.15 * program->weights + 1.5 * program->size);
     return SIZE(job, 'a') <= SIZE(job, 'g') && SIZE(job, 'f') == 4 && (!job->arrays[OUT_BOUNDS].data || SIZE(job, 'b') == 2);
 }

@@ -150,6 +150,8 @@ static bool read_job(const Operation *operation, PyObject *const *arguments, Ind
         if (*word == '=') {
             Index value = SIZE(job, word[1]) = PyNumber_AsSsize_t(arguments[next++], NULL);
             if (value < 0 || value > MOST_SIZE) return refuse("a number out of range");
+        } else if (*word == '*') {
+            if ((job->number = PyFloat_AsDouble(arguments[next++])) == -1 && PyErr_Occurred()) return false;
         } else {
             if (!read_array(word, length, arguments[next++], job, &job->arrays[arrays], &views[arrays])) return false;
             arrays++;

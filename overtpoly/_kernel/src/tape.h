@@ -1,7 +1,10 @@
 /* The forward and the backward pass of _step/linearization.py, whose docstring has the argument.
  *
  * Two things differ. A ReLU that is off is exactly zero, so products skip it. And a cell in which any entry is
- * undefined or near overflow is lost as a whole, so nothing else needs to mind NaN. */
+ * undefined or near overflow is lost as a whole, so nothing else needs to mind NaN.
+ *
+ * A lone cell would leave all lanes but one idle. So it is *packed*: every lane holds the same numbers, but for
+ * its generators, which run along the lanes. */
 
 #define LARGE_GAP 0.05 /* these four are those of _step/linearization.py */
 #define FEW 8
@@ -16,8 +19,9 @@ typedef struct {
     const Program *program;
     Vector *entries, *adjoint;
     Index stride, *room;
-    Index given, count, most; /* generators: the domain's, those in use in any lane, and the limit */
-    Index each;               /* the most that one layer may add */
+    bool packed;
+    Index given, count;       /* vectors of generators: the domain's, and those in use in any lane */
+    Index most, each;         /* generators: the limit, and the most that one layer may add */
     Vector used;              /* those in use in each lane */
     Vector spoiled;           /* zero, or NaN in a lane that is lost */
     double rounding;
@@ -26,6 +30,11 @@ typedef struct {
 
 INLINE Vector *entry_at(const Tape *tape, Index entry) { return tape->entries + entry * tape->stride; }
 INLINE Interval interval_of(const Vector *entry) { return (Interval){entry[LOWER], entry[UPPER]}; }
+
+INLINE Index vectors_for(bool packed, Index generators) { return packed ? ceiling_of(generators, LANES) : generators; }
+
+/* From sums over the vectors of generators, to sums over the generators. */
+INLINE Vector unpacked(const Tape *tape, Vector sums) { return tape->packed ? splat(total(sums)) : sums; }
 
 /* Keep what both the entry's bounds and these allow. NaN allows all. If nothing is left, any bounds are right. */
 INLINE void confine(Vector *entry, Interval bounds) {
@@ -41,8 +50,9 @@ INLINE void bound_by_form(Vector *entry) {
 }
 
 INLINE void measure(const Tape *tape, Vector *entry) {
-    Vector spread = entry[SLACK];
+    Vector spread = ZERO;
     for (Index g = 0; g < tape->count; g++) spread += magnitude(entry[GENERATORS + g]);
+    spread = unpacked(tape, spread) + entry[SLACK];
     entry[SIZE] = spread + magnitude(entry[CENTRE]);
     entry[SPREAD] = madd(splat(tape->rounding), entry[SIZE], spread); /* for this sum, and for centre ± spread */
     bound_by_form(entry);
@@ -129,7 +139,10 @@ static void promote(Tape *tape, const Node *node, Index index) {
         threshold = choose(found > room, 1.25 * threshold, threshold);
     } while (any(found > room));
     Index before = tape->count;
-    EACH_LANE(lane) if (tape->used[lane] + found[lane] > tape->count) tape->count = tape->used[lane] + found[lane];
+    EACH_LANE(lane) {
+        Index wanted = vectors_for(tape->packed, tape->used[lane] + found[lane]);
+        if (wanted > tape->count) tape->count = wanted;
+    }
     for (Index e = 0; tape->count > before && e < node->start + node->size; e++)
         if (tape->program->last_reader[e] > index || e >= node->start)
             for (Index g = before; g < tape->count; g++) entry_at(tape, e)[GENERATORS + g] = ZERO;
@@ -138,7 +151,9 @@ static void promote(Tape *tape, const Node *node, Index index) {
         Mask large = gap > threshold;
         entry[SLACK] += entry[ERROR] - only(large, gap);
         if (!any(large)) continue;
-        EACH_LANE(lane) if (large[lane]) entry[GENERATORS + (Index)tape->used[lane]][lane] = gap[lane];
+        Index next = tape->used[0];
+        if (tape->packed) entry[GENERATORS + next / LANES][next % LANES] = gap[0];
+        else EACH_LANE(lane) if (large[lane]) entry[GENERATORS + (Index)tape->used[lane]][lane] = gap[lane];
         tape->used += only(large, one);
     }
 }
@@ -261,12 +276,13 @@ static void narrow(const Tape *tape, const Node *node, Index index) {
     Index inputs = tape->program->inputs, count = node->count;
     substitute(tape, node->sources, count, index, errors, NULL, 0);
     for (Index o = 0; o < count; o++) {
-        Vector spread = errors[o], *entry = entry_at(tape, node->sources[o]);
+        Vector spread = ZERO, *entry = entry_at(tape, node->sources[o]);
         for (Index g = 0; g < tape->given; g++) {
             Vector sum = ZERO;
             for (Index i = 0; i < inputs; i++) sum = madd(tape->adjoint[i * count + o], entry_at(tape, i)[GENERATORS + g], sum);
             spread += magnitude(sum);
         }
+        spread = unpacked(tape, spread) + errors[o];
         for (Index i = 0; i < inputs; i++) {
             const Vector *input = entry_at(tape, i);
             spread = madd(magnitude(tape->adjoint[i * count + o]), input[SLACK] + tape->rounding * input[SPREAD], spread);

@@ -22,6 +22,52 @@ INLINE Vector combined(const double *weights, Index step, Index terms, const dou
     return sum;
 }
 
+/* A row of a contiguous array with so many rows for each cell. */
+INLINE double *row_at(const Array *array, Index cell, Index rows, Index row, Index count) {
+    return (double *)array->data + (cell * rows + row) * count;
+}
+
+INLINE void copy_row(double *to, const double *from, Index count) {
+    for (Index g = 0; g < count; g += LANES) store_some(to + g, count - g, load_some(from + g, count - g));
+}
+
+/* The sizes of a row's generators: those of the cell's sides, and the rest. */
+typedef struct {
+    double sides, rest;
+} Sizes;
+
+/* All of weights @ matrix, written to `to` unless that is NULL. It is measured on the way, because reading back
+ * what was just stored would wait for memory. */
+INLINE Sizes combine_row(const double *weights, Index step, Index terms, const double *matrix, Index count, Index axes, double *to) {
+    Vector sides = ZERO, rest = ZERO, place = ZERO;
+    Index g = 0;
+    EACH_LANE(lane) place[lane] = lane;
+    while (g < count) {
+        if (g >= axes && g + 4 * LANES <= count) {
+            Vector sums[4] = {ZERO, ZERO, ZERO, ZERO};
+            for (Index k = 0; k < terms; k++)
+#pragma GCC unroll 4
+                for (int j = 0; j < 4; j++)
+                    sums[j] = madd(splat(weights[k * step]), load_some(matrix + k * count + g + j * LANES, LANES), sums[j]);
+#pragma GCC unroll 4
+            for (int j = 0; j < 4; j++, g += LANES) {
+                if (to) store_some(to + g, LANES, sums[j]);
+                rest += magnitude(sums[j]);
+            }
+            continue;
+        }
+        Vector sum = combined(weights, step, terms, matrix + g, count, count - g);
+        Mask side = place < (double)(axes - g);
+        if (to) store_some(to + g, count - g, sum);
+        sides += only(side, magnitude(sum)), rest += only(~side, magnitude(sum)), g += LANES;
+    }
+    return (Sizes){total(sides), total(rest)};
+}
+
+INLINE void prefetch(const double *from, Index count) {
+    for (Index k = 0; k < count; k += 8) __builtin_prefetch(from + k);
+}
+
 /* Zonotopes._images, for one output: the image of the radius in `width`; returns the leftover. */
 INLINE double leftover_of(const double *slopes, Index step, Index inputs, const Array *vectors, Index cell, double *width) {
     double radius = 0, dust = 0;
@@ -46,11 +92,9 @@ static void run_support(const Job *job, Index task, void *scratch) {
     EACH_CELL(cell, job, task)
         for (Index o = 0; o < SIZE(job, 'o'); o++) {
             const double *slopes = at(jacobian, cell, o, 0);
-            Vector sum = ZERO;
-            for (Index g = 0; g < count; g += LANES)
-                sum += magnitude(combined(slopes, step, inputs, at(generators, cell, 0, 0) + g, count, count - g));
+            double sum = combine_row(slopes, step, inputs, row_at(generators, cell, SIZE(job, 'n'), 0, count), count, 0, NULL).rest;
             double width, leftover = leftover_of(slopes, step, inputs, vectors, cell, &width);
-            *at(&job->arrays[3], o, cell, 0) = (total(sum) * (1 + (count + 2) * EPS) + leftover) * (1 + (inputs + 2) * EPS);
+            *at(&job->arrays[3], o, cell, 0) = (sum * (1 + (count + 2) * EPS) + leftover) * (1 + (inputs + 2) * EPS);
         }
 }
 
@@ -195,10 +239,10 @@ static void reduce(const double *from, Index n, Index count, Index axes, Index k
 enum { OLD_GENERATORS, OLD_VECTORS, JACOBIAN, NEW_CENTRE, NEW_LOWER, NEW_UPPER, EXTRA, ERRORS, LARGE, NEW_GENERATORS, NEW_VECTORS };
 
 /* `_measure`, for one coordinate. NaN in a bound or in the radius stays. */
-INLINE void measure_row(const double *row, Index count, Index axes, double *vector, Index step) {
+INLINE void measure_row(Sizes sizes, Index count, double *vector, Index step) {
     double pad = 1 + (count + 2) * EPS, dust = vector[Z_DUST * step] * (1 + 2 * EPS), centre = vector[Z_CENTRE * step];
-    double rest = absolute_sum(row + axes, count - axes), radius = (absolute_sum(row, axes) + rest) * pad + dust;
-    vector[Z_SLACK * step] = rest * pad + dust, vector[Z_RADIUS * step] = radius;
+    double radius = (sizes.sides + sizes.rest) * pad + dust;
+    vector[Z_SLACK * step] = sizes.rest * pad + dust, vector[Z_RADIUS * step] = radius;
     radius += 2 * EPS * (fabs(centre) + radius);
     double low = centre - radius, high = centre + radius;
     if (low > vector[Z_LOWER * step] || low != low) vector[Z_LOWER * step] = low;
@@ -219,39 +263,46 @@ static void run_image(const Job *job, Index task, void *scratch) {
     Index before = SIZE(job, 'g'), count = image_count(job), size = SIZE(job, 'm'), inputs = SIZE(job, 'n');
     Index axes = SIZE(job, 'a'), keep = SIZE(job, 'k'), extras = extra_count(job), step = a[NEW_VECTORS].stride[0];
     EACH_CELL(cell, job, task) {
-        const double *old = (double *)a[OLD_GENERATORS].data + cell * inputs * before;
-        double *result = (double *)a[NEW_GENERATORS].data + cell * size * SIZE(job, 'h'), *whole = keep ? scratch : result;
+        const double *old = row_at(&a[OLD_GENERATORS], cell, inputs, 0, before);
+        double *result = row_at(&a[NEW_GENERATORS], cell, size, 0, SIZE(job, 'h')), *whole = keep ? scratch : result;
         for (Index i = 0, fresh = before + extras; i < size; i++) {
             double *row = whole + i * count, *vector = at(&a[NEW_VECTORS], 0, i, cell);
             Index o = i - SIZE(job, 's');
+            if (cell + 1 < SIZE(job, 'c') && i < inputs) prefetch(old + (inputs + i) * before, before);
             for (Index g = before; g < count; g += LANES) store_some(row + g, count - g, ZERO);
             if (o < 0 || o >= SIZE(job, 'o')) {
-                for (Index g = 0; g < before; g += LANES) store_some(row + g, before - g, load_some(old + i * before + g, before - g));
+                copy_row(row, old + i * before, before);
                 for (int k = 0; k < Z_VECTORS; k++) vector[k * step] = *at(&a[OLD_VECTORS], k, i, cell);
                 continue;
             }
-            for (Index g = 0; g < before; g += LANES)
-                store_some(row + g, before - g, combined(at(&a[JACOBIAN], cell, o, 0), a[JACOBIAN].stride[2], inputs, old + g, before, before - g));
-            for (Index e = 0; e < extras; e++) row[before + e] = *at(&a[EXTRA], cell, o, e);
+            Sizes sizes = combine_row(at(&a[JACOBIAN], cell, o, 0), a[JACOBIAN].stride[2], inputs, old, before, axes, row);
+            for (Index e = 0; e < extras; e++) sizes.rest += fabs(row[before + e] = *at(&a[EXTRA], cell, o, e));
             double error = *at(&a[ERRORS], o, cell, 0);
-            if (large[o]) row[fresh++] = error;
+            if (large[o]) sizes.rest += fabs(row[fresh++] = error);
             vector[Z_CENTRE * step] = *at(&a[NEW_CENTRE], o, cell, 0), vector[Z_DUST * step] = large[o] ? 0 : error;
             vector[Z_LOWER * step] = a[NEW_LOWER].data ? *at(&a[NEW_LOWER], o, cell, 0) : -INFINITY;
             vector[Z_UPPER * step] = a[NEW_UPPER].data ? *at(&a[NEW_UPPER], o, cell, 0) : INFINITY;
-            measure_row(row, count, axes, vector, step);
+            measure_row(sizes, count, vector, step);
         }
         if (!keep) continue;
         reduce(whole, size, count, axes, keep, result, whole + size * count);
-        for (Index i = 0; i < size; i++) measure_row(result + i * SIZE(job, 'h'), SIZE(job, 'h'), axes, at(&a[NEW_VECTORS], 0, i, cell), step);
+        for (Index i = 0, width = SIZE(job, 'h'); i < size; i++) {
+            Sizes sizes = {absolute_sum(result + i * width, axes), absolute_sum(result + i * width + axes, width - axes)};
+            measure_row(sizes, width, at(&a[NEW_VECTORS], 0, i, cell), step);
+        }
     }
+}
+
+/* Whether each of the m coordinates is one of the o outputs from s, or one of the n old ones. */
+static bool is_placed(const Job *job) {
+    Index stop = SIZE(job, 's') + SIZE(job, 'o'), size = SIZE(job, 'm'), inputs = SIZE(job, 'n');
+    return SIZE(job, 's') <= inputs && stop <= size && (stop == size || size <= inputs);
 }
 
 static bool plan_image(Job *job) {
     Index count = image_count(job), size = SIZE(job, 'm'), axes = SIZE(job, 'a'), keep = SIZE(job, 'k');
-    Index start = SIZE(job, 's'), stop = start + SIZE(job, 'o'), inputs = SIZE(job, 'n');
     job->scratch = keep ? (size * count + reduction_floats(size, count)) * sizeof(double) : 0;
-    double cost = size * (10 + (2 + 0.5 * inputs) * count / LANES) + (keep ? size * (3.0 * count + 15.0 * size * size) : 0);
-    bool placed = start <= inputs && stop <= size && (stop == size || size <= inputs) && axes <= SIZE(job, 'g');
-    return plan_cells(job, run_image, cost) && placed &&
+    double cost = size * (10 + (2 + 0.5 * SIZE(job, 'n')) * count / LANES) + (keep ? size * (3.0 * count + 15.0 * size * size) : 0);
+    return plan_cells(job, run_image, cost) && is_placed(job) && axes <= SIZE(job, 'g') &&
            (keep ? axes + keep < count && SIZE(job, 'h') == axes + keep + 2 * size : SIZE(job, 'h') == count);
 }
