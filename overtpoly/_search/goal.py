@@ -12,6 +12,7 @@ from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
 from overtpoly._search.boxes import Boxes
 from overtpoly._search.budget import Budget
+from overtpoly._search.cover import Cover
 from overtpoly._search.history import History, Objectives
 from overtpoly._search.tracker import Tracker
 
@@ -76,8 +77,8 @@ class Goal(ABC):
         """Move the progress bar, as cells are bounded."""
         job.advance(cells)
 
-    def after_round(self, budget: Budget) -> None:  # noqa: B027
-        """Do any work of its own."""
+    def after_round(self, budget: Budget, cover: Cover) -> None:  # noqa: B027
+        """Do any work of its own, given the boxes as they stand."""
 
     def excess(self, hull: Array) -> float | None:
         """How far bounds alone are from meeting the goal, which they do at 0; None if bounds cannot say."""

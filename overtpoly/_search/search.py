@@ -128,7 +128,7 @@ class Search:
                     break
                 self.goal_met |= not any(group.urgency > 0 for group in self.cover.unsettled)
                 if not self.goal_met:
-                    self.goal.after_round(self.budget)
+                    self.goal.after_round(self.budget, self.cover)
             if self.goal_met and self.goal.bounds_every_run and not self.fault:
                 self._bound_the_tail()
         except KeyboardInterrupt:

@@ -6,7 +6,6 @@ import difflib
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from overtpoly._arrays import Array
-from overtpoly._checks import real_array
+from overtpoly._checks import real_array, real_number
 from overtpoly._controller.controller import Controller
 from overtpoly._errors import DomainError, InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
-from overtpoly._kernel.loader import KERNEL
 from overtpoly._loop import simulation
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._reachability.adaptive import Adaptive
@@ -27,8 +25,8 @@ from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
 from overtpoly._regions.region import Signals
 from overtpoly._regions.specifications import Specification, requirements_of, resolved, steps_of
-from overtpoly._results.attachments import with_backdrop
 from overtpoly._results.display import counted
+from overtpoly._results.partition import Partition
 from overtpoly._results.report import Report
 from overtpoly._results.trajectory import Trajectory
 from overtpoly._results.tube import Tube
@@ -44,13 +42,13 @@ from overtpoly._system.runs import (
     require_finite,
     sampling_deadline,
 )
+from overtpoly._system.signing import call_text, signed, with_provenance
+from overtpoly._verification.partition import PARTITION_WORK, partition
 from overtpoly._verification.trajectories import as_trajectory
 from overtpoly._verification.verify import DEFAULT_WORK, verify
-from overtpoly._version import __version__
 
 _DECLARED = ("states", "inputs", "dt", "horizon", "initial_set")
-_OPERATIONS = ("simulate", "reach", "verify", "from_statespace", "to_iosystem")
-_PLOTTED_RUNS = 24
+_OPERATIONS = ("simulate", "reach", "verify", "partition", "from_statespace", "to_iosystem")
 
 
 class NeuralFeedbackSystem:
@@ -225,7 +223,7 @@ class NeuralFeedbackSystem:
             samples = checked_samples(self, compilation, sampling_deadline(strategy), job)
             if fault := simulation.find_fault(loop, samples, loop.horizon):
                 raise DomainError.of(fault)
-            tube = _signed(compilation, run_strategy(strategy, loop, job), repr(strategy), samples, started)
+            tube = signed(compilation, run_strategy(strategy, loop, job), repr(strategy), samples, started)
         require_finite(loop, samples, tube)
         return tube
 
@@ -251,16 +249,9 @@ class NeuralFeedbackSystem:
         """
         started, compilation = time.perf_counter(), self._compiled()
         loop = compilation.loop
-        if self.specification is None:
-            raise InputError(
-                f"{type(self).__name__} has no specification to verify. Set one, such as Always(Box(...)), "
-                "or call reach() for the bounds alone."
-            )
-        for requirement in requirements_of(self.specification):
-            steps_of(requirement, loop.horizon)  # refuses one that goes past a shortened horizon
+        self._check_specification(loop, "verify")
         budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
-        given = {"max_cells": budget.max_cells, "time_limit": budget.time_limit}
-        settings = f"verify({', '.join(f'{name}={value}' for name, value in given.items() if value)})"
+        settings = call_text("verify", budget)
         if strategy is not None:
             if loop.endless:
                 raise UnsupportedError(
@@ -282,7 +273,44 @@ class NeuralFeedbackSystem:
             )
         if report and strategy is not None and not strategy.reach.__module__.startswith("overtpoly."):
             require_contained(samples, report.reach, loop, type(strategy).__name__)
-        return replace(report, reach=_signed(compilation, report.reach, settings, samples, started))
+        return replace(report, reach=signed(compilation, report.reach, settings, samples, started))
+
+    def partition(
+        self,
+        tolerance: float = 0.01,
+        *,
+        max_cells: int | None = None,
+        time_limit: float | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Partition:
+        """Split the initial set into the starts that keep the specification, and those that may break it.
+
+        Parameters
+        ----------
+        tolerance
+            The share of the initial set's volume that may be left unknown.
+        max_cells, time_limit
+            Budgets, as for :class:`Adaptive`. If one runs out, or at Ctrl-C, more is left unknown.
+        executor, progress
+            As for :meth:`reach`.
+        """
+        started, compilation = time.perf_counter(), self._compiled()
+        loop, tolerance = compilation.loop, real_number(tolerance, "tolerance")
+        if not 0 <= tolerance < 1:
+            raise InputError(
+                f"tolerance is the share that may be left unknown, from 0 up to 1, not {tolerance:g}. "
+                "One percent is 0.01."
+            )
+        self._check_specification(loop, "partition by")
+        if loop.endless:
+            raise UnsupportedError("partition() needs a finite horizon. Set one, such as horizon=100.")
+        budget = Budget.starting_now(PARTITION_WORK, max_cells, time_limit)
+        with Job(executor, progress) as job:
+            samples = checked_samples(self, compilation, budget.deadline, job)
+            result = partition(loop, tolerance, budget, job, samples)
+        settings = call_text("partition", budget, tolerance=tolerance)
+        return with_provenance(compilation, result, settings, started)
 
     @classmethod
     def from_statespace(cls, plant: Any, controller: Controller, **attributes: Any) -> NeuralFeedbackSystem:
@@ -305,6 +333,15 @@ class NeuralFeedbackSystem:
 
         return interop.closed_loop_iosystem(loop, advance, type(self).__name__)
 
+    def _check_specification(self, loop: CompiledLoop, verb: str) -> None:
+        if self.specification is None:
+            raise InputError(
+                f"{type(self).__name__} has no specification to {verb}. Set one, such as Always(Box(...)), "
+                "or call reach() for the bounds alone."
+            )
+        for requirement in requirements_of(self.specification):
+            steps_of(requirement, loop.horizon)  # refuses one that goes past a shortened horizon
+
     def _check_keyword(self, name: str) -> None:
         cls = type(self)
         annotated = [key for base in cls.__mro__ for key in getattr(base, "__annotations__", ())]
@@ -325,26 +362,3 @@ class NeuralFeedbackSystem:
             # Written through vars(), for a subclass that is a frozen dataclass.
             compilation = vars(self)["_compilation"] = compile_system(declared)
         return compilation
-
-
-def _signed(
-    compilation: Compilation, tube: Tube, settings: str, samples: simulation.Runs, started: float
-) -> Tube:
-    """The tube, with a record of what it is about and what a plot of it needs."""
-    declared, loop = compilation.declaration, compilation.loop
-    provenance = {
-        "system": declared.name,
-        "definition": deepcopy(compilation.definition),
-        "controller": declared.controller.fingerprint,
-        "strategy": settings,
-        "integration": loop.integration,
-        "version": __version__,
-    }
-    shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
-    signed = replace(
-        tube,
-        state_labels=loop.state_labels,
-        statistics=replace(tube.statistics, seconds=time.perf_counter() - started, kernel=KERNEL.name),
-        provenance=provenance,
-    )
-    return with_backdrop(signed, as_trajectory(loop, samples.select(shown)), declared.specification)

@@ -10,6 +10,7 @@ from overtpoly._arrays import TINY, Array
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs, density_for, simulate
 from overtpoly._search.budget import Budget
+from overtpoly._search.cover import Cover
 from overtpoly._search.goal import Assessment, Goal, Targets
 from overtpoly._search.history import History, Objectives
 from overtpoly._search.tracker import Tracker
@@ -79,7 +80,7 @@ class Decision(Proving):
         if evidence:
             self._falsifier.offer(*evidence, self._deadline)
 
-    def after_round(self, budget: Budget) -> None:
+    def after_round(self, budget: Budget, cover: Cover) -> None:
         if budget.work > self._next_search:
             self._next_search = 2 * budget.work
             self._falsifier.search(_SEARCH_SHARE * budget.work, budget.deadline)

@@ -22,8 +22,12 @@ class Proof:
     advice: str
 
 
+def property_text(loop: CompiledLoop) -> str:
+    return "; ".join(dict.fromkeys(clause.text for clause in loop.monitor.clauses))
+
+
 def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
-    text = "; ".join(dict.fromkeys(clause.text for clause in loop.monitor.clauses))
+    text = property_text(loop)
     falsifier.check(proof.tube)
     found = falsifier.counterexample
     if found and (found.enclosed or not proof.proved):  # a proof outranks what simulation suggests

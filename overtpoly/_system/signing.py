@@ -1,0 +1,52 @@
+"""Recording in a result what it is about, and how it was found."""
+
+from __future__ import annotations
+
+import time
+from copy import deepcopy
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from overtpoly._kernel.loader import KERNEL
+from overtpoly._loop.simulation import Runs
+from overtpoly._results.attachments import with_backdrop
+from overtpoly._results.partition import Partition
+from overtpoly._results.tube import Tube
+from overtpoly._search.budget import Budget
+from overtpoly._system.compile import Compilation
+from overtpoly._verification.trajectories import as_trajectory
+from overtpoly._version import __version__
+
+Result = TypeVar("Result", Tube, Partition)
+
+_PLOTTED_RUNS = 24
+
+
+def call_text(name: str, budget: Budget, **more: float) -> str:
+    """A call with the settings that were given."""
+    given = {**more, "max_cells": budget.max_cells, "time_limit": budget.time_limit}
+    return f"{name}({', '.join(f'{key}={value}' for key, value in given.items() if value is not None)})"
+
+
+def with_provenance(compilation: Compilation, result: Result, settings: str, started: float) -> Result:
+    declared, loop = compilation.declaration, compilation.loop
+    provenance = {
+        "system": declared.name,
+        "definition": deepcopy(compilation.definition),
+        "controller": declared.controller.fingerprint,
+        "strategy": settings,
+        "integration": loop.integration,
+        "version": __version__,
+    }
+    statistics = replace(result.statistics, seconds=time.perf_counter() - started, kernel=KERNEL.name)
+    return replace(result, state_labels=loop.state_labels, statistics=statistics, provenance=provenance)
+
+
+def signed(compilation: Compilation, tube: Tube, settings: str, samples: Runs, started: float) -> Tube:
+    """The tube, with a record of what it is about and what a plot of it needs."""
+    shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
+    runs = as_trajectory(compilation.loop, samples.select(shown))
+    tube = with_provenance(compilation, tube, settings, started)
+    return with_backdrop(tube, runs, compilation.declaration.specification)
