@@ -30,6 +30,7 @@ from overtpoly._search.best_bounds import BestBounds
 from overtpoly._search.bisection import HIGHEST_LEVEL, Task, bound_batch
 from overtpoly._search.boxes import Boxes
 from overtpoly._search.budget import Budget
+from overtpoly._search.chatter import Chatter
 from overtpoly._search.cover import Cover, as_zonotopes, most_urgent, shared_phases
 from overtpoly._search.goal import Goal
 from overtpoly._search.schedule import Schedule
@@ -98,6 +99,7 @@ class Search:
         self._solved = loop.integration == "continuous" or not self._solver_work
         self._solved |= loop.jumps and formulation is None
         self._schedule = Schedule()
+        self._chatter = Chatter.of(loop, samples) if goal.subdivides else None
         self._scale, self._widths = _sizes(samples, loop.horizon)
         self._batch_size, self._first_work, self._rounds = _batch_size(loop, loop.controller), 0.0, 0
         self._bisecting, self._losing, self._at_domain_edge = True, False, 0
@@ -184,6 +186,8 @@ class Search:
             self.out_of_budget = bisect or subdivide or budget.expired
             self.limits += [budget.limit()] * self.out_of_budget
             return None
+        if not self.goal_met and self._chatter and self._chatter.is_due(budget.work):
+            return self._slide
         troubled = (self._losing or self.loop.jumps) and self._rounds > 1
         due = schedule.is_due(budget.work - schedule.work, self._first_work, troubled=troubled)
         if subdivide and (due or not bisect):
@@ -319,6 +323,24 @@ class Search:
             and (note := "the frontier filled its share of memory, so cells were merged") not in self.limits
         ):
             self.limits.append(note)
+
+    def _slide(self) -> None:
+        """One pass with a single cell around all the open boxes, for a loop that chatters."""
+        assert self._chatter is not None
+        goal, budget, groups = self.goal, self.budget, self.cover.unsettled
+        boxes = Boxes.joined([group.boxes for group in groups])
+        goal.expect(self._job)
+        done = self._chatter.follow(goal.tracker, boxes, self._scale, budget)
+        goal.advance(self._job, 1)
+        closed = [
+            np.full(len(g.boxes), done.proved or goal.accepts(self.loop, np.minimum(g.hull, done.hull)))
+            for g in groups
+        ]
+        self.cover, met = self.cover.narrowed(done.hull, closed, done.hull), np.concatenate(closed)
+        goal.close(boxes[met], np.zeros(met.sum(), dtype=bool))
+        if met.all():  # so whatever stopped the bisection did not limit the result
+            self.limits.clear()
+        self.reached = max(self.reached, done.reached)
 
     def _solve(self) -> None:
         self._solved = True

@@ -30,11 +30,23 @@ from overtpoly._step.relay import Relay
 from overtpoly._step.switching import SIGNS, Sides
 
 _NEGLIGIBLE = 1e-6  # of the band's width: a smaller push across the guard has no direction
+_STEP_COST, _PAVING_COST = 40_000, 120_000  # of the calls to NumPy for one set, in tape entries
 _MOST_SKEW = 2  # the fast eigenvector is used if the band along it is at most this many times the image
 
 
-def slide(relay: Relay, sets: Zonotopes, *, tiles: int, order: int) -> tuple[Zonotopes, int]:
-    """The image of each set, and the work. It is not finite where one of the graphs may be undefined.
+@dataclass(frozen=True)
+class Slide:
+    """Where some sets go."""
+
+    sets: Zonotopes  # not finite where one of the graphs may be undefined
+    work: int  # in tape entries
+    paved: bool  # whether the guard was curved enough to need tiles
+
+
+def slide(
+    relay: Relay, sets: Zonotopes, *, tiles: int, order: int, push: tuple[Array, Array] | None = None
+) -> Slide:
+    """One step of each set, plus any disturbance within ``push``, a centre and a radius ``(n, 1)``.
 
     A curved guard gets about ``tiles`` tiles for each set, and ``order`` is as for :meth:`Zonotopes.mapped`.
     """
@@ -42,11 +54,18 @@ def slide(relay: Relay, sets: Zonotopes, *, tiles: int, order: int) -> tuple[Zon
         steps = [_step(relay, sets.select(cell), tiles) for cell in np.arange(len(sets.generators))[:, None]]
         centre, error, lower, upper = np.stack([step.vectors for step in steps], axis=2)
         jacobian, extra = np.array([s.jacobian for s in steps]), np.array([s.generators for s in steps])
-        line = Linearization(centre, jacobian, error, np.zeros((*jacobian.shape[:2], sets.axes)))
+        line = Linearization(
+            centre, jacobian, error, np.zeros((*jacobian.shape[:2], sets.axes)), lower, upper
+        )
+        if push is not None and np.any(push):
+            line = line.shifted(*push)
         image = sets.mapped(line, 0, len(centre), order=order, extra=extra)
-        np.maximum(image.lower, lower, out=image.lower)
-        np.minimum(image.upper, upper, out=image.upper)
-    return image, sum(step.work for step in steps)
+        # These bounds are on the whole next state, the further generators included.
+        image.vectors[2:4] = np.maximum(image.lower, line.lower), np.minimum(image.upper, line.upper)
+    paved = sum(step.paved for step in steps)
+    return Slide(
+        image, sum(step.work for step in steps) + _STEP_COST * len(steps) + _PAVING_COST * paved, paved > 0
+    )
 
 
 @dataclass(frozen=True)
@@ -57,6 +76,7 @@ class _Step:
     generators: Array
     vectors: Array  # centre, error, lower, upper
     work: int
+    paved: bool = False
 
 
 @dataclass(frozen=True)
@@ -100,9 +120,8 @@ def _step(relay: Relay, cell: Zonotopes, tiles: int) -> _Step:
     lower = np.maximum(low[:n], np.array([line.lower for line in lines]).min(axis=0)[:, 0])
     upper = np.minimum(high[:n], np.array([line.upper for line in lines]).max(axis=0)[:, 0])
     vectors = np.array([model.directions @ value, error, lower, upper])
-    return _Step(
-        model.jacobian, model.directions * radius, vectors, sides.work + 2 * sum(g.cost for g in maps)
-    )
+    work = sides.work + 2 * sum(graph.cost for graph in maps)
+    return _Step(model.jacobian, model.directions * radius, vectors, work, sides.paved)
 
 
 def _bounds(readings: Array, sides: Sides, maps: tuple[Graph, ...], cell: Zonotopes) -> tuple[Array, Array]:

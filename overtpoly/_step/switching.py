@@ -72,6 +72,10 @@ class Sides:
         self._tiles: _Tiles | None = None
         self._curved = not line.error[0, 0] <= _CLOSE * self.extent(self.normal)
 
+    @property
+    def paved(self) -> bool:
+        return self._tiles is not None
+
     def extent(self, directions: Array) -> Array:
         """About the greatest ``|directions @ offset|`` on the whole cell."""
         return np.abs(directions @ self._generators).sum(axis=-1)

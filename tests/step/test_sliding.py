@@ -104,7 +104,7 @@ def test_each_point_goes_to_the_image_and_keeps_its_coefficients(name, tiles):
     loop, rng = LOOPS[name](), np.random.default_rng(1)
     for size in (0.02, 0.2, 0.6):
         sets = skewed(rng, loop.guard.ninputs, size, 2)
-        images, _ = slide(loop, sets, tiles=tiles, order=100)
+        images = slide(loop, sets, tiles=tiles, order=100).sets
         assert np.isfinite(images.vectors).all()
         for index in range(2):
             cell, image = sets.select(np.array([index])), images.select(np.array([index]))
@@ -166,7 +166,7 @@ def followed(loop, lower, upper, steps, tiles=300):
     runs = np.clip(rng.uniform(-0.2, 1.2, (len(lower), 300)), 0, 1) * (sets.upper - sets.lower) + sets.lower
     proved, seen = [], []
     for _ in range(steps):
-        sets, runs = slide(loop, sets, tiles=tiles, order=200)[0], stepped(loop, runs)
+        sets, runs = slide(loop, sets, tiles=tiles, order=200).sets, stepped(loop, runs)
         assert np.all((sets.lower - 1e-12 <= runs) & (runs <= sets.upper + 1e-12))
         proved.append(np.maximum(sets.upper, -sets.lower)[:, 0])
         seen.append(np.abs(runs).max(axis=1))
@@ -189,27 +189,27 @@ def test_a_chattering_loop_stays_near_its_runs(name, lower, upper, looseness):
 
 
 def test_a_set_on_one_side_takes_that_sides_map_alone():
-    image, _ = slide(LOOPS["servo"](), boxes([1, 1], [2, 2]), tiles=100, order=50)
+    image = slide(LOOPS["servo"](), boxes([1, 1], [2, 2]), tiles=100, order=50).sets
     assert np.hstack([image.lower, image.upper]) == pytest.approx(np.array([[1.05, 2.1], [0.9, 1.9]]))
 
 
 def test_a_start_on_the_guard_goes_both_ways():
-    image, _ = slide(LOOPS["servo"](), boxes([0, 0], [0, 0]), tiles=100, order=50)
+    image = slide(LOOPS["servo"](), boxes([0, 0], [0, 0]), tiles=100, order=50).sets
     assert image.lower[1, 0] <= -0.1 < 0.1 <= image.upper[1, 0] < 0.1 + 1e-9
 
 
 def test_a_third_value_on_the_guard_is_held():
     tie = relay(2, lambda p, v: p, lambda x, s: [x[0] + 5, x[1]]).low
     loop = replace(LOOPS["servo"](), ties=(tie,))
-    assert slide(loop, boxes([-1, -1], [1, 1]), tiles=0, order=50)[0].upper[0] == pytest.approx([5.5])
-    assert slide(loop, boxes([1, 1], [2, 2]), tiles=0, order=50)[0].upper[0] == pytest.approx([2.1])
+    assert slide(loop, boxes([-1, -1], [1, 1]), tiles=0, order=50).sets.upper[0] == pytest.approx([5.5])
+    assert slide(loop, boxes([1, 1], [2, 2]), tiles=0, order=50).sets.upper[0] == pytest.approx([2.1])
 
 
 @pytest.mark.parametrize(
     ("guard", "update"), [(sp.sqrt, lambda x, s: [x[0] - s]), (lambda x: x, lambda x, s: [s * sp.sqrt(x[0])])]
 )
 def test_only_the_set_on_which_a_graph_is_undefined_is_lost(guard, update):
-    images, _ = slide(relay(1, guard, update), boxes([[-1, 1]], [[1, 2]]), tiles=100, order=50)
+    images = slide(relay(1, guard, update), boxes([[-1, 1]], [[1, 2]]), tiles=100, order=50).sets
     assert np.isfinite(images.centre + images.radius).tolist() == [[False, True]]
     assert not np.isfinite(images.upper - images.lower)[0, 0]
 
