@@ -26,8 +26,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, middle
-from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
-from overtpoly._graph.intervals import bound_node, domain_fault
+from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node, Product
+from overtpoly._graph.intervals import bound_node, bound_outputs, domain_fault
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._kernel.programs import program
 from overtpoly._sets.linear import Domain, Fault, Linearization
@@ -53,9 +53,19 @@ class Inexact(Affine):
 
 def linearize(graph: Graph, domain: Domain, *, intervals: bool = False) -> Linearization:
     """Linearize ``graph``. With ``intervals`` they are followed at every node, however little they gain."""
+    if not graph.relaxable:
+        return _flat(graph, domain)
     if compiled := program(graph, domain.centre.shape[1]):
         return _in_kernel(compiled, graph, domain, intervals)
     return _Passes(graph, domain, intervals).linearization()
+
+
+def _flat(graph: Graph, domain: Domain) -> Linearization:
+    """An argmax or a select has no line. Interval arithmetic gives one with no slope for the whole graph."""
+    lower, upper = bound_outputs(graph, *np.broadcast_arrays(domain.lower, domain.upper, domain.centre)[:2])
+    centre, radius = middle(lower, upper)
+    blame = np.repeat(radius.T[:, :, None] / max(domain.axes, 1), domain.axes, axis=2)
+    return Linearization(centre, np.zeros((*radius.T.shape, graph.ninputs)), radius, blame, lower, upper)
 
 
 class Tape:
@@ -197,6 +207,7 @@ class _Passes:
                 self._elementwise(node)
                 smooth += node.size * (node.size > _FEW and not node.function.slopes)
             else:
+                assert isinstance(node, Product)
                 self._product(node)
             if self._worth_following(node):
                 self._follow(node)
