@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -144,15 +144,18 @@ def is_jump(expression: Any) -> bool:
 
 
 def have_jumps(expressions: Iterable[Any]) -> bool:
-    """Whether any part of the expressions is discontinuous. A shared part is looked at once."""
-    pending, seen = list(expressions), set()
+    """Whether any part of the expressions is discontinuous."""
+    return any(map(is_jump, parts_of(expressions)))
+
+
+def parts_of(expressions: Iterable[Any]) -> Iterator[Any]:
+    """The expressions and all their parts. A shared part comes once."""
+    pending, seen = list(expressions), {}
     while pending:
-        if is_jump(part := pending.pop()):
-            return True
-        if id(part) not in seen:
-            seen.add(id(part))
+        if id(part := pending.pop()) not in seen:
+            seen[id(part)] = part
             pending += part.args
-    return False
+            yield part
 
 
 def is_condition(expression: Any) -> bool:

@@ -20,6 +20,7 @@ from overtpoly._graph.hoisting import hoisted
 from overtpoly._loop.closed_loop import SHORT_FRACTION, CompiledLoop
 from overtpoly._regions.box import Box, exact_sides
 from overtpoly._regions.monitor import compile_monitor
+from overtpoly._system.branch_cuts import meets_branch_cut
 from overtpoly._system.declaration import Declaration
 
 
@@ -50,10 +51,18 @@ class Compilation:
 
 def compile_system(declared: Declaration) -> Compilation:
     """Turn the formulas and the specification into graphs."""
+    # A loop without jumps can be analysed in more ways, so atan2 gives it one only where it has to.
+    cut = graph_of(declared.controller).jumps or have_jumps([*declared.observation, *declared.plant])
+    compilation = _compiled(declared, cut)
+    return (
+        _compiled(declared, True) if not cut and meets_branch_cut(declared, compilation.loop) else compilation
+    )
+
+
+def _compiled(declared: Declaration, cut: bool) -> Compilation:
+    """With ``cut``, ``atan2`` jumps on its branch cut. Otherwise it is undefined there."""
     x, u = real_symbols(declared.states), real_symbols(declared.inputs)
     network, where = graph_of(declared.controller), f"{declared.name}.{declared.equation}"
-    # A loop without jumps can be analysed in more ways, so atan2 alone does not give it one.
-    cut = network.jumps or have_jumps([*declared.observation, *declared.plant])
     observation = compile_expressions(declared.observation, x, f"{declared.name}.observation", branch_cut=cut)
     builder = Builder(len(x))
     controls = builder.call(network, builder.call(observation, builder.inputs))

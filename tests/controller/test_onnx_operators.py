@@ -46,6 +46,10 @@ SPELLED_OUT = {
     "gelu_tanh, by Pow": [node("Pow", "x three", "p"), *TANH, node("Mul", "x g")],
     "gelu_tanh, by Mul": [node("Mul", "x x", "r"), node("Mul", "x r", "p"), *TANH, node("Mul", "x g")],
     "mish, spelled out": [node("Softplus", "x", "s"), node("Tanh", "s", "g"), node("Mul", "x g")],
+    "softsign, spelled out": [node("Abs", "x", "a"), node("Add", "a one", "d"), node("Div", "x d")],
+    "leaky_relu, by Where": [node("Less", "x zero", "t"), node("Mul", "x c", "m"), node("Where", "t m x")],
+    "relu, by Where": [node("Greater", "x zero", "t"), node("Where", "t x zero")],
+    "product, wider": [node("Abs", "x", "a"), node("Add", "a half", "d"), node("Div", "x d")],
     "product, of a square": [node("Mul", "x x", "p"), *TANH, node("Mul", "x g")],
     "product, shifted": [*ERF, node("Add", "x half", "m"), node("Mul", "m g")],
     "product, no one": [*ERF[:2], node("Mul", "x e")],
@@ -59,7 +63,7 @@ CASES = {
         "Erf", "Softsign", "HardSwish", "Mish", "Celu")},
     "Celu alpha": model([node("Celu", "x", alpha=0.3)]),
     **{f"Gelu {form}": model([node("Gelu", "x", approximate=form)], opset=20) for form in ("none", "tanh")},
-    **{name: model(nodes, one=1.0, half=0.5, root=2**0.5, three=3.0, c=0.044715, k=0.7978846)
+    **{name: model(nodes, zero=0.0, one=1.0, half=0.5, root=2**0.5, three=3.0, c=0.044715, k=0.7978846)
        for name, nodes in SPELLED_OUT.items()},
     **{f"Einsum {equation}": model([node("Einsum", operands, equation=equation)], shape=(1, 3, 3), W=W, B=B)
        for equation, operands in (
@@ -72,6 +76,16 @@ CASES = {
     "GRU clip": recurrent("GRU", 3, clip=0.5),
     "LSTM from rest": model([node("LSTM", "x W R", "- y", hidden_size=2)], shape=(2, 1, 3),
                             W=weights(1, 8, 3), R=weights(1, 8, 2)),
+    **{name: model([node(name, "x")], shape=(1, 2, 3)) for name in (
+        "GlobalAveragePool", "GlobalMaxPool", "ReduceL1", "ReduceL2", "ReduceProd", "ReduceSumSquare")},
+    **{f"{name} {options}": model([node(name, "x", kernel_shape=[2, 3], pads=[1, 0, 0, 1], **options)],
+                                  shape=(1, 2, 3, 4))
+       for name, options in (("MaxPool", {"strides": [2, 1]}), ("AveragePool", {"strides": [1, 2]}),
+                             ("AveragePool", {"count_include_pad": 1}))},
+    **{f"CumSum {k}": model([node("CumSum", "x a", exclusive=k % 2, reverse=k // 2)], shape=(3, 2), a=0)
+       for k in range(4)},
+    "InstanceNormalization": model([node("InstanceNormalization", "x B B")], shape=(1, 3, 4), B=B),
+    "RMSNormalization": model([node("RMSNormalization", "x V", epsilon=0.1)], opset=23, V=V),
     "two inputs": model([node("Sub", "h x")], inputs="x h"),
     **{name: model([node("Sigmoid", "x", "s"), node(name, "s")])
        for name in ("Tan", "Asin", "Acos", "Atanh")},
@@ -219,6 +233,11 @@ JUMPS = {
     "Not": model([node("Cast", "x", "b", to=TensorProto.BOOL), node("Not", "b", "r"), REAL]),
     "below infinity": model([node("Less", "x c", "r"), REAL], c=np.inf),
     "Where": model([node("Greater", "x c", "a"), node("Log", "x", "l"), node("Where", "a l x")], c=0.0),
+    "Where, mirrored": model([node("Less", "x c", "t"), node("Where", "t x c")], c=0.0),
+    **{f"TopK {largest}": model([node("TopK", "x k", "v i", largest=largest), node("Div", "i d", "r"),
+                                 node("Cast", "r", "h", to=TensorProto.FLOAT), node("Add", "v h")],
+                                k=[1], d=2)
+       for largest in (0, 1)},
     "Gather an action": model([BEST, node("Gather", "W i")], W=W),
     "Gather a signal": model([BEST, node("Gather", "x i", axis=1)]),
     "Gather from the end": model([WHOLE, node("Gather", "T n", axis=1)], shape=(1, 2), T=weights(2, 4, 2)),

@@ -113,14 +113,29 @@ def test_a_plant_may_be_a_network(integration):
     assert (tube.upper - tube.lower).max() < 0.05
 
 
-def test_atan2_jumps_only_in_a_loop_that_jumps_anyway():
+def test_atan2_jumps_where_runs_cross_its_cut_or_the_loop_jumps_anyway():
     class Bearing(Car):
         def update(self, x, u):
             return [sp.atan2(x[1], x[0]), u[0]]
 
-    assert not Bearing(op.Controller.from_function(lambda x: x[:1], 2)).loop.jumps
+    law = op.Controller.from_function(lambda x: x[1:], 2)
+    assert not Bearing(law, initial_set=op.Box([-1, 0.1], [1, 0.2])).loop.jumps
+    tube = Bearing(law, initial_set=op.Box([-1, -0.1], [-0.9, 0.2]), horizon=1).reach()
+    assert -3.2 < tube.lower[0, 1] <= -math.pi and math.pi <= tube.upper[0, 1] < 3.2
     on_the_cut = np.array([[-1.0, -1.0], [0.0, -1e-300], [0.0, 0.0]])
     assert Bearing(CHOOSER).loop.plant.evaluate(on_the_cut)[0].tolist() == [math.pi, -math.pi]
+
+
+@pytest.mark.parametrize(("limit", "verdict"), [(1.5, "falsified"), (9.5, "verified")])
+def test_an_inequality_that_jumps_is_bounded_between_samples(limit, verdict):
+    class Sliding(Geared):
+        def derivative(self, x, u):
+            return [1, 0]
+
+    inside = op.Inequality(lambda x: sp.Piecewise((9, (x[0] > 0.1) & (x[0] < 0.2)), (x[1], True)) <= limit)
+    start, law = op.Box([0, 0], [0.01, 0.01]), op.Controller.from_function(lambda x: [0], 2)
+    system = Sliding(law, horizon=1, initial_set=start, specification=op.Always(inside))
+    assert system.verify().verdict == verdict
 
 
 def test_an_inequality_that_jumps_is_saved_whole():

@@ -112,11 +112,11 @@ def _clip(op: Operation) -> Tensor:
         for name, position, default in (("min", 1, -math.inf), ("max", 2, math.inf))
     )
     if isinstance(low, Variable) or isinstance(high, Variable):
-        return _extreme(op, _extreme(op, tensor, low, 1), high, -1)
+        return extreme(op, extreme(op, tensor, low, 1), high, -1)
     return clipped(op, tensor, low, high)
 
 
-def _extreme(op: Operation, left: Tensor, right: Tensor, sign: int) -> Tensor:
+def extreme(op: Operation, left: Tensor, right: Tensor, sign: int) -> Tensor:
     """The maximum if ``sign`` is 1, and the minimum if it is -1."""
     if not isinstance(left, Variable):
         left, right = right, left
@@ -190,8 +190,10 @@ def reduction(over: Callable[[Operation, Tensor, tuple[int, ...]], Tensor]) -> O
     def operator(op: Operation) -> Tensor:
         tensor, listed = op.operand(0), op.integers("axes", 1, None)
         keep, skip = op.attribute("keepdims", 1), op.attribute("noop_with_empty_axes", 0)
-        if skip and not listed:
+        if skip and not listed and op.operator in ("ReduceSum", "ReduceMean"):
             return tensor
+        if skip and not listed:  # a norm still takes absolute values or squares
+            return reshaped(over(op, reshaped(tensor, (*tensor.shape, 1)), (tensor.ndim,)), tensor.shape)
         axes = normalize_axis_tuple(listed or range(tensor.ndim), tensor.ndim)
         result = over(op, tensor, axes)
         return result if keep else moved(result, lambda array: array.squeeze(axes))
@@ -232,16 +234,16 @@ OPERATORS: dict[str, Operator] = {
     "Gelu": _gelu,
     "HardSigmoid": _hard_sigmoid,
     "LeakyRelu": lambda op: _leaky(op, op.operand(0), op.real("alpha", 0.01)),
-    "Max": _variadic(partial(_extreme, sign=1)),
-    "Min": _variadic(partial(_extreme, sign=-1)),
+    "Max": _variadic(partial(extreme, sign=1)),
+    "Min": _variadic(partial(extreme, sign=-1)),
     "Mul": binary(multiply),
     "Neg": lambda op: op.rescale(op.operand(0), -1, 0),
     "PRelu": _prelu,
     "Pow": binary(_power),
     "Reciprocal": lambda op: raised(op, op.operand(0), -1),
-    "ReduceMax": reduction(partial(folded, combine=partial(_extreme, sign=1))),
+    "ReduceMax": reduction(partial(folded, combine=partial(extreme, sign=1))),
     "ReduceMean": reduction(partial(total, mean=True)),
-    "ReduceMin": reduction(partial(folded, combine=partial(_extreme, sign=-1))),
+    "ReduceMin": reduction(partial(folded, combine=partial(extreme, sign=-1))),
     "ReduceSum": reduction(partial(total, mean=False)),
     "Selu": _selu,
     "Sqrt": lambda op: raised(op, op.operand(0), 0.5),

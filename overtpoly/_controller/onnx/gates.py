@@ -1,7 +1,7 @@
-"""Activations of the form ``x * gate(x)`` that an exporter has spelled out as a product.
+"""Activations that an exporter has spelled out, as ``x * gate(x)`` or as a choice by the sign of ``x``.
 
-As one function, an activation gets one line. As a product it would get three, and far looser bounds. Only
-what is exactly such a function is replaced, with the constants that the file has.
+As one function, an activation gets one line. As a product it would get far looser bounds, and as a choice a
+jump for each neuron. Only what is exactly such a function is replaced, with the constants that the file has.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from overtpoly._graph import table
 from overtpoly._graph.function import Function
 from overtpoly._graph.gated import Gated
 from overtpoly._graph.graph import Affine, Elementwise, Product
+from overtpoly._graph.staircase import above
 
 _NEAR = 1e-3
 """How far a constant of a GELU may be from the usual one, so that the function keeps its shape."""
@@ -32,8 +33,13 @@ class _Scaled(NamedTuple):
 
 
 def gated(builder: NetworkBuilder, left: Indices, right: Indices) -> Indices | None:
-    """``left * right`` as a GELU or a Mish, if it is one."""
+    """``left * right`` as a GELU, a Mish or a softsign, if it is one."""
     for signal, gate in ((left, right), (right, left)):
+        for divisor in _scalings(builder, _argument(builder, gate, table.power(-1)))[1:2]:
+            if divisor[1:] == (1, 1) and np.array_equal(
+                _argument(builder, divisor.entries, table.ABS), signal
+            ):
+                return builder.apply(table.SOFTSIGN, signal)
         opening = _scalings(builder, gate)[-1]
         node = builder.producer(opening.entries)
         if isinstance(node, Elementwise) and node.function in (table.ERF, table.TANH):
@@ -52,6 +58,23 @@ def halved(builder: NetworkBuilder, entries: Indices) -> Indices | None:
         node = builder.producer(found.entries)
         if found[1:] == (2, 0) and isinstance(node, Elementwise) and isinstance(node.function, Gated):
             return found.entries
+    return None
+
+
+def rectified(builder: NetworkBuilder, truth: Indices, options: Indices) -> Indices | None:
+    """``options[truth]`` as a leaky ReLU, if it is ``x`` where that is positive and a multiple elsewhere."""
+    for side in _scalings(builder, truth)[:2]:
+        node = builder.producer(side.entries)
+        if not (isinstance(node, Elementwise) and node.function in (above(0, True), above(0, False))):
+            continue
+        negative, positive = options if side[1:] == (1, 0) else options[::-1]
+        if side[1:] in ((1, 0), (-1, 1)) and np.array_equal(positive, node.sources):
+            for found in _scalings(builder, negative)[1:2]:
+                if np.array_equal(found.entries, positive) and not found.offset:
+                    return builder.apply(table.leaky_relu(found.scale), positive)
+            constant = builder.producer(negative)
+            if isinstance(constant, Affine) and not (len(constant.sources) or constant.bias.any()):
+                return builder.apply(table.RELU, positive)
     return None
 
 

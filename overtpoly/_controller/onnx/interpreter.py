@@ -10,7 +10,7 @@ from onnx import ModelProto, NodeProto, TensorProto, shape_inference
 
 from overtpoly._arrays import Indices
 from overtpoly._controller.network import NetworkBuilder, located
-from overtpoly._controller.onnx import arithmetic, einsum, jumps, layers, recurrent, shapes, softmax
+from overtpoly._controller.onnx import arithmetic, einsum, jumps, layers, pooling, recurrent, shapes, softmax
 from overtpoly._controller.onnx.idioms import is_softplus
 from overtpoly._controller.onnx.operation import Operation, Tensor, Variable
 from overtpoly._controller.onnx.opsets import domain_of, require_known, versions
@@ -20,7 +20,7 @@ from overtpoly._graph.graph import Graph
 
 OPERATORS = {
     name: operator
-    for module in (shapes, arithmetic, layers, einsum, recurrent, softmax, jumps)
+    for module in (shapes, arithmetic, layers, pooling, einsum, recurrent, softmax, jumps)
     for name, operator in module.OPERATORS.items()
 }
 
@@ -34,7 +34,7 @@ _REFUSALS = {
     **dict.fromkeys(("Loop", "Scan"), _LOOP),
     **dict.fromkeys(("RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"), _RANDOM),
     **dict.fromkeys(("Bernoulli", "Multinomial"), _RANDOM),
-    **dict.fromkeys(("Hardmax", "TopK"), _DISCRETE),
+    "Hardmax": _DISCRETE,
 }
 _UNKNOWN = "This operator is not supported. The manual's page on controllers lists those that are."
 
@@ -109,7 +109,11 @@ class Interpreter:
             if op.unread:
                 raise UnsupportedError(f"The attribute {min(op.unread)} is not supported.")
             results = results if isinstance(results, list) else [results]
-            results = [Variable(r.entries, op.kind) if isinstance(r, Variable) else r for r in results]
+            kinds = [op.kind, "i"] if name == "TopK" else [op.kind] * len(results)
+            results = [
+                Variable(result.entries, kind) if isinstance(result, Variable) else result
+                for result, kind in zip(results, kinds, strict=True)
+            ]
             if isinstance(results[0], np.ndarray) and name not in _FREE:
                 self._builder.reserve(*results[0].shape)
         self.values.update(zip(node.output, results, strict=False))
@@ -160,7 +164,12 @@ def _require_finite(node: NodeProto, operands: Sequence[Tensor | None]) -> None:
         if isinstance(operand, np.ndarray):
             bad = np.isnan(operand) if node.op_type in _TAKE_INFINITY else ~np.isfinite(operand)
             if bad.any():
+                masking = node.op_type == "Where"
                 raise InputError(
                     f"The weights {name!r} hold {operand[bad][0]}. They must not be NaN or infinite; "
-                    "training may have diverged."
+                    + (
+                        "mask with a large number, such as -1e8."
+                        if masking
+                        else "training may have diverged."
+                    )
                 )

@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from overtpoly._controller.onnx.arithmetic import add, binary, divide, multiply
+from overtpoly._controller.onnx.arithmetic import add, binary, divide, extreme, folded, multiply
+from overtpoly._controller.onnx.gates import rectified
 from overtpoly._controller.onnx.operation import Operation, Operator, Tensor, Variable, kind_of, moved
 from overtpoly._controller.onnx.shapes import take
 from overtpoly._controller.onnx.stored import numpy_type, type_name, widened
@@ -53,7 +54,9 @@ def where(op: Operation, truth: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     truth, yes, no = op.broadcast(truth, yes, no)
     if not isinstance(truth, Variable):
         return op.together([yes, no], lambda arrays: np.where(np.asarray(truth), arrays[0], arrays[1]))
-    return _chosen(op, truth, np.stack([op.entries(no), op.entries(yes)]))
+    options = np.stack([op.entries(no), op.entries(yes)])
+    kink = rectified(op.builder, truth.entries.ravel(), options.reshape(2, -1))
+    return _chosen(op, truth, options) if kink is None else Variable(kink.reshape(truth.shape))
 
 
 def _chosen(op: Operation, index: Variable, options: np.ndarray) -> Variable:
@@ -126,8 +129,26 @@ def _one_hot(op: Operation) -> Tensor:
 
 
 def _arg_extreme(op: Operation, sign: int) -> Tensor:
-    tensor, last = op.rescale(op.operand(0), sign, 0), op.attribute("select_last_index", 0)
-    axis = normalize_axis_index(op.attribute("axis", 0), tensor.ndim)
+    axis = normalize_axis_index(op.attribute("axis", 0), op.operand(0).ndim)
+    index = _first_greatest(
+        op, op.rescale(op.operand(0), sign, 0), axis, op.attribute("select_last_index", 0)
+    )
+    return index if op.attribute("keepdims", 1) else moved(index, lambda array: array.squeeze(axis))
+
+
+def _top(op: Operation) -> list[Tensor]:
+    op.unread.discard("sorted")
+    if op.integers("k", 1) != [1]:
+        raise UnsupportedError("Only k=1 is supported.")
+    tensor, sign = op.operand(0), 1 if op.attribute("largest", 1) else -1
+    axis = normalize_axis_index(op.attribute("axis", -1), tensor.ndim)
+    index = _first_greatest(op, op.rescale(tensor, sign, 0), axis, False)
+    value = folded(op, tensor, (axis,), partial(extreme, sign=sign))
+    return [value, index]
+
+
+def _first_greatest(op: Operation, tensor: Tensor, axis: int, last: bool) -> Tensor:
+    """Along an axis, which is kept with size one; or the ``last`` greatest."""
     rows = moved(tensor, lambda array: np.moveaxis(array, axis, -1)[..., :: -1 if last else 1])
     if isinstance(rows, Variable) and rows.shape[-1] > 1:
         found = [op.builder.argmax(row, op.label) for row in rows.entries.reshape(-1, rows.shape[-1])]
@@ -136,7 +157,7 @@ def _arg_extreme(op: Operation, sign: int) -> Tensor:
         index = np.asarray(np.argmax(rows.entries if isinstance(rows, Variable) else rows, axis=-1))
     if last:
         index = op.rescale(index, -1, rows.shape[-1] - 1)
-    return moved(index, lambda array: np.expand_dims(array, axis)) if op.attribute("keepdims", 1) else index
+    return moved(index, lambda array: np.expand_dims(array, axis))
 
 
 def _floor(op: Operation, tensor: Tensor) -> Tensor:
@@ -261,5 +282,6 @@ OPERATORS: dict[str, Operator] = {
     "OneHot": _one_hot,
     "Round": _round,
     "Sign": _sign,
+    "TopK": _top,
     "Where": lambda op: where(op, op.operand(0), op.operand(1), op.operand(2)),
 }

@@ -87,7 +87,7 @@ def _convolution(op: Operation) -> Tensor:
     op.require("kernel_shape", window)
     if len(sizes) != len(window) or depth * groups != channels or filters % groups:
         raise InputError(f"A kernel of shape {kernel.shape} does not fit a tensor of shape {tensor.shape}.")
-    taps = _taps(op, sizes, window)
+    taps = taps_of(op, sizes, window)
     places, area = taps.shape[: len(sizes)], math.prod(sizes)
     taps = taps.reshape(math.prod(places), -1)
     op.builder.reserve(batch, filters, len(taps), batch, channels, area)
@@ -101,7 +101,7 @@ def _convolution(op: Operation) -> Tensor:
     return add(op, result, bias.reshape(-1, *[1] * len(sizes)))
 
 
-def _taps(op: Operation, sizes: list[int], window: list[int]) -> np.ndarray:
+def taps_of(op: Operation, sizes: list[int], window: list[int]) -> np.ndarray:
     """The flat position that each tap of the kernel reads at each place, or -1 in the padding."""
     rank, mode = len(sizes), op.attribute("auto_pad", "NOTSET")
     strides, dilations = op.attribute("strides", [1] * rank), op.attribute("dilations", [1] * rank)
@@ -148,14 +148,19 @@ def _batch_normalization(op: Operation) -> Tensor:
     return op.rescale(op.rescale(tensor, offset=-mean), factor, bias, rounded=True)
 
 
+def standardized(op: Operation, tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """With a mean of zero and a variance of nearly one over ``axes``."""
+    centred = add(op, tensor, total(op, tensor, axes, mean=True), -1)
+    variance = op.rescale(total(op, raised(op, centred, 2), axes, mean=True), offset=op.real("epsilon", 1e-5))
+    return multiply(op, centred, raised(op, variance, -0.5))
+
+
 def _layer_normalization(op: Operation) -> Tensor:
     op.unread.discard("stash_type")  # the precision of intermediate values
     tensor = op.operand(0)
     axes = tuple(range(normalize_axis_index(op.attribute("axis", -1), tensor.ndim), tensor.ndim))
-    centred = add(op, tensor, total(op, tensor, axes, mean=True), -1)
-    variance = op.rescale(total(op, raised(op, centred, 2), axes, mean=True), offset=op.real("epsilon", 1e-5))
     scale, bias = fitted(op.constant(1), tensor, "scale"), fitted(op.constant(2, 0.0), tensor, "bias")
-    return op.rescale(multiply(op, centred, raised(op, variance, -0.5)), scale, bias)
+    return op.rescale(standardized(op, tensor, axes), scale, bias)
 
 
 def _scaler(op: Operation) -> Tensor:

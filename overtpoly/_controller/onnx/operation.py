@@ -91,6 +91,7 @@ class Operation:
                     f"The attribute {attribute.name} has no type or is given twice. Export the model again."
                 )
         self.opset = opset
+        self.operator = node.op_type
         self.builder = builder
         self.nresults = len(node.output)
         self.unread = set(names) - {"consumed_inputs"}
