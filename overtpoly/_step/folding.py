@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, TINY, Array, Indices
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
+from overtpoly._kernel.programs import program
 from overtpoly._step.linearization import UNSTABLE, Inexact, Tape, switches
 
 Phases: TypeAlias = NDArray[np.int8]
@@ -24,6 +25,7 @@ Phases: TypeAlias = NDArray[np.int8]
 _MOST_COEFFICIENTS = 4_000_000  # held while folding one graph
 _MOST_CACHED, _MOST_CACHED_WEIGHTS = 2000, 100_000_000  # for one controller, counted as if none had shrunk
 _ENTRY_COST = 50  # relaxing an entry costs about as much as this many weights
+_FOLD_COST = 30_000  # in tape entries: the kernel does so many in about the time that a new fold takes
 _CACHE: WeakKeyDictionary[Graph, dict[bytes, Folded]] = WeakKeyDictionary()
 
 
@@ -36,7 +38,8 @@ class Folded:
 
     def learn(self, tape: Tape, phases: Phases) -> None:
         """Mark the entries that stay on one piece for all the cells of a tape."""
-        phases[self.places] = tape.pieces()
+        known = phases[self.places]
+        phases[self.places] = np.where(known == UNSTABLE, tape.pieces(), known)
 
 
 def unknown_phases(graph: Graph, steps: int) -> Phases:
@@ -45,8 +48,13 @@ def unknown_phases(graph: Graph, steps: int) -> Phases:
     return np.full((steps, entries), UNSTABLE, dtype=np.int8)
 
 
-def fold(graph: Graph, phases: Phases) -> Folded:
-    """The graph without its stable entries, and with each chain of affine maps multiplied out."""
+def fold(graph: Graph, phases: Phases, cells: int | None = None) -> Folded:
+    """The graph without its stable entries, and with each chain of affine maps multiplied out.
+
+    If it is for too few ``cells`` to repay the folding, the stable entries stay.
+    """
+    if cells is not None and cells * graph.cost < _FOLD_COST and program(graph, cells):
+        phases = np.full_like(phases, UNSTABLE)
     cache, key = _CACHE.setdefault(graph, {}), phases.tobytes()
     if (folded := cache.get(key)) is None:
         if len(cache) * (graph.weights + len(key)) > _MOST_CACHED_WEIGHTS or len(cache) > _MOST_CACHED:
@@ -90,12 +98,13 @@ class _Folder:
         self._size, self._terms = n, 0
 
     def run(self, phases: Phases, where: dict[Node, Indices]) -> Folded:
-        forms = self._forms
         for node in self._graph.nodes:
             self._terms += len(node.sources) + WEIGHT_ULPS if isinstance(node, Affine) else 4
+            forms = self._forms[:, :, : 1 + len(self._basis)]  # the rest is still zero
             block = forms[:, node.block]
             if isinstance(node, Affine):
-                block[0], block[1] = node.weight @ forms[0, node.reads], node.magnitude @ forms[1, node.reads]
+                values, sizes = forms[:, node.reads]
+                block[0], block[1] = node.weight @ values, node.magnitude @ sizes
                 block[:, :, 0] += node.bias, np.abs(node.bias)
                 continue
             rows = np.arange(node.size)
@@ -108,7 +117,7 @@ class _Folder:
             if len(rows):
                 sources = self._placed(node.sources.reshape(-1, node.size)[:, rows].ravel())
                 copy = replace(node, start=self._size, sources=sources)
-                block[:, rows, 1 + len(self._basis) + np.arange(len(rows))] = 1.0
+                self._forms[:, node.start + rows, 1 + len(self._basis) + np.arange(len(rows))] = 1.0
                 self._kept[node.start + rows] = self._append(copy)
                 self._basis += self._kept[node.start + rows].tolist()
         outputs = self._placed(self._graph.outputs)

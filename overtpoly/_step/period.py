@@ -98,7 +98,7 @@ class Period:
         if graph.jumps:
             line = self._branch(image, graph)
         else:
-            folded = fold(graph, phases)
+            folded = fold(graph, phases, len(image.alive) * (1 + self._effort.tiles))
             tape = Tape(folded.graph, image.sets.domain(deep=True))
             image.work += folded.graph.cost * len(image.alive)
             if learn:

@@ -3,6 +3,7 @@ import pytest
 
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
+from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.folding import UNSTABLE, fold, unknown_phases
 from overtpoly._step.linearization import Tape, linearize
@@ -96,3 +97,15 @@ def test_a_graph_with_a_restricted_function_is_left_whole(rng):
     builder = Builder(2)
     graph = builder.finish(builder.apply(table.LOG, builder.call(network(rng, (2, 20, 1)), builder.inputs)))
     assert fold(graph, np.ones(20, dtype=np.int8)).graph.nodes == graph.nodes
+
+
+def test_a_few_cells_keep_what_is_known_without_a_new_fold(rng):
+    graph = network(rng, (2, 12, 12, 1))
+    phases = unknown_phases(graph, 1)[0]
+    plain, point = fold(graph, phases), np.full((2, 1), 0.3)
+    plain.learn(Tape(plain.graph, boxes(point, point + 1e-3)), phases)
+    known, few = phases.copy(), fold(graph, phases, 1)
+    assert (few is plain) == bool(KERNEL.native)
+    assert fold(graph, phases, 10**6).graph.size < plain.graph.size
+    few.learn(Tape(few.graph, boxes(point - 9, point + 9)), phases)
+    assert np.array_equal(phases, known)
