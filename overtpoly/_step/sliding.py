@@ -61,7 +61,8 @@ def slide(
             line = line.shifted(*push)
         image = sets.mapped(line, 0, len(centre), order=order, extra=extra)
         # These bounds are on the whole next state, the further generators included.
-        image.vectors[2:4] = np.maximum(image.lower, line.lower), np.minimum(image.upper, line.upper)
+        lower, upper = np.array([line.lower, line.upper])
+        image.vectors[2:4] = np.maximum(image.lower, lower), np.minimum(image.upper, upper)
     paved = sum(step.paved for step in steps)
     return Slide(
         image, sum(step.work for step in steps) + _STEP_COST * len(steps) + _PAVING_COST * paved, paved > 0
