@@ -41,6 +41,8 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
 
 def real_array(values: Any, name: str, *, finite: bool = True) -> Array:
     """``values`` as a new float64 array without NaN."""
+    if hasattr(values, "detach"):  # NumPy refuses a PyTorch tensor that has a gradient, or is in bfloat16
+        values = values.detach().cpu().tolist()
     try:
         given = np.asarray(values)
         # NumPy would read None as NaN, and the message would name a value that nobody wrote.

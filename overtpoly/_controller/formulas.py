@@ -40,8 +40,12 @@ def symbolic_inputs(x: Any, ninputs: int) -> list[sp.Expr] | None:
     elif getattr(x, "is_Matrix", False):
         values, flat = list(x), min(x.shape) == 1
     elif isinstance(x, list | tuple | np.ndarray):
-        array = np.array(x, dtype=object)
-        values, flat = array.ravel().tolist(), array.ndim == 1
+        items = list(np.atleast_1d(x) if isinstance(x, np.ndarray) else x)
+        nested = [isinstance(item, list | tuple) for item in items]
+        values = [
+            value for item, row in zip(items, nested, strict=True) for value in (item if row else [item])
+        ]
+        flat = not any(nested)
     else:
         return None
     if not any(isinstance(value, sp.Basic) and not value.is_number for value in values):

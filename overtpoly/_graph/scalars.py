@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
@@ -185,7 +185,7 @@ class Pool:
         for index in sorted(used):
             levels[self.atoms[index].level][self.atoms[index].kind].append(index)
 
-        layout = _Layout(self.inputs)
+        layout = _Layout(self.inputs, self._representatives)
         for level in sorted(levels.keys() - {0}):
             layout.place(
                 [a for group in levels[level].values() for i in group for a in self.atoms[i].arguments]
@@ -212,8 +212,8 @@ def _rounded(value: Fraction) -> float:
 class _Layout:
     """Where each scalar stands on the tape."""
 
-    def __init__(self, inputs: Sequence[Scalar]) -> None:
-        self.builder = Builder(len(inputs))
+    def __init__(self, inputs: Sequence[Scalar], compared: Mapping[_Form, Scalar]) -> None:
+        self.builder, self._compared = Builder(len(inputs)), compared
         self.entries = {scalar.form: i for i, scalar in enumerate(inputs)}
 
     def node(self, atoms: Sequence[Atom]) -> Indices:
@@ -230,7 +230,26 @@ class _Layout:
                 return builder.call(graph, sources[:, 0])[outputs]
         if first.function is None:
             return builder.multiply(sources[0], sources[1])
+        if first.function.requirement and self._compared:
+            sources[0] = [self._from_guard(atom.arguments[0]) for atom in atoms]
         return builder.apply(first.function, sources[0], [atom.label for atom in atoms])
+
+    def _from_guard(self, scalar: Scalar) -> int:
+        """An entry for the scalar, computed from the quantity that a condition compares if it can be.
+
+        A branch on ``a >= b`` can then show that ``sqrt(2 * a - 2 * b)`` is defined.
+        """
+        for part in (scalar, scalar - scalar.constant) if scalar.terms else ():
+            guard = self._compared.get(part._normalised()[1].form)
+            if guard is not None and guard.form != scalar.form:
+                factor = scalar.terms[min(scalar.terms)] / guard.terms[min(guard.terms)]
+                values = [factor, scalar.constant - factor * guard.constant]
+                weight, bias = (np.array([_rounded(value)]) for value in values)
+                ratios = np.array([over_one_denominator(values)])
+                return int(
+                    self.builder.exact_affine(np.array(self.place([guard])), weight[None], bias, ratios)[0]
+                )
+        return self.entries[scalar.form]
 
     def place(self, scalars: Sequence[Scalar]) -> list[int]:
         """The scalars' entries, adding one affine node for those that are not on the tape yet."""

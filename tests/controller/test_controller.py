@@ -1,6 +1,7 @@
 """The controller's own interface."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -145,3 +146,16 @@ def test_bad_arguments_are_named(options, message):
 def test_the_constructor_points_to_the_loaders():
     with pytest.raises(TypeError, match="from_onnx"):
         Controller("net.onnx")
+
+
+def test_weights_may_be_tensors_with_gradients():
+    class Parameter:
+        """Behaves as PyTorch's does."""
+
+        def __init__(self, values):
+            self.detach = lambda: SimpleNamespace(cpu=lambda: np.array(values))
+
+        def __array__(self, *arguments, **options):
+            raise RuntimeError("it requires a gradient")
+
+    assert Controller.from_weights([Parameter([[2.0]])], [Parameter([1.0])])([3.0]).tolist() == [7]

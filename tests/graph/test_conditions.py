@@ -136,6 +136,15 @@ def test_one_branch_decides_every_comparison_of_its_quantity():
     assert not jump.branch(1).jumps
 
 
+@pytest.mark.parametrize("level", [0, 1.5, THIRD])
+def test_each_side_of_a_guard_has_the_root_that_it_protects_defined(level):
+    gap = x - y - level
+    jump = first_jump(sp.Piecewise((sp.sqrt(4 * gap), x >= y + level), (-sp.sqrt(-2 * gap), True)))
+    for side, expected in enumerate([-((2 * (2 + level)) ** 0.5), (4 * (2 - level)) ** 0.5]):
+        bounds = bound_outputs(jump.branch(side), -np.ones((2, 1)), np.ones((2, 1)))
+        assert sorted(np.ravel(bounds)) == pytest.approx(sorted([0, float(expected)]))
+
+
 def test_a_whole_number_divides_exactly():
     graph = sharpened(compile_expressions([x % 49], SYMBOLS, "f"))
     counts = np.array([np.arange(200.0), np.zeros(200)])
