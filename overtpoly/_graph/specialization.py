@@ -13,6 +13,7 @@ from overtpoly._graph.builder import Builder, pruned
 from overtpoly._graph.exact import over_one_denominator
 from overtpoly._graph.function import Function
 from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select, is_jump
+from overtpoly._graph.proportion import implied
 from overtpoly._graph.sharpness import sharpened
 from overtpoly._graph.staircase import Cell, Staircase
 from overtpoly._graph.table import clip
@@ -139,8 +140,24 @@ class _Specializer:
             place[self._argument] = self._builder.apply(limits, place[[self._argument]])[0]
             self._place[entries[held]] = self._builder.copy(node, held, place)
             rows = rows & ~held
+        if isinstance(node, Elementwise) and node.function.requirement:
+            rows = self._copy_held(node, rows)
         if rows.any():
             self._place[entries[rows]] = self._builder.copy(node, rows, self._place)
+
+    def _copy_held(self, node: Elementwise, rows: Mask) -> Mask:
+        """Hold likewise an argument that is the fixed one scaled and shifted. Returns the other rows."""
+        rows = rows.copy()
+        for row in np.flatnonzero(rows & self._confined[node.block]):
+            source = int(node.sources[row])
+            limits = implied(self._graph, self._argument, self._cell.low, self._cell.high, source)
+            if limits and np.isfinite(limits).any():
+                place, rows[row] = self._place.copy(), False
+                place[source] = self._builder.apply(clip(limits[0] + 0.0, limits[1]), place[[source]])[0]
+                self._place[node.start + row] = self._builder.copy(node, np.arange(node.size) == row, place)[
+                    0
+                ]
+        return rows
 
     def _in_restricted_pieces(self) -> Mask:
         """The restricted entries that only some option needs, and what they depend on."""
