@@ -44,6 +44,7 @@ class Task:
     phases: Phases
     known: Array  # a hull of all their runs
     scale: Array
+    widths: Array | None
     deadline: float | None
     keep_shapes: bool
 
@@ -58,7 +59,7 @@ class BatchResult:
     work: float
     lost: bool  # whether some box has no bounds at the end of the horizon
     at_domain_edge: int  # the boxes lost to a function's domain while their errors were still small
-    late: bool
+    has_tail: bool
 
 
 @np.errstate(all="ignore")
@@ -76,6 +77,7 @@ def bound_batch(task: Task) -> BatchResult:
         until=boxes.until,
         phases=task.phases,
         scale=task.scale,
+        widths=None if level else task.widths,
         deadline=task.deadline,
     )
     history.narrow(task.known)
@@ -126,7 +128,7 @@ def bound_batch(task: Task) -> BatchResult:
         float(history.work + history.paving),
         bool(lost.any()),
         int(np.count_nonzero(history.faulty & ~diverged)),
-        history.late,
+        history.has_tail,
     )
 
 

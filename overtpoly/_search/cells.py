@@ -15,8 +15,9 @@ from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._graph.graph import Graph
 from overtpoly._search.tracker import Standing, Tracker
 from overtpoly._sets.batches import concatenated
-from overtpoly._sets.cutting import halved, normals
-from overtpoly._sets.merging import clustered, merged
+from overtpoly._sets.clustering import Limit, clustered
+from overtpoly._sets.cutting import halved
+from overtpoly._sets.merging import merged
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.branching import Range, range_of
 from overtpoly._step.period import Image
@@ -44,10 +45,12 @@ class Cells:
 
     def split(self, blame: Array, scale: Array) -> tuple[Cells, Indices]:
         """Halves along the axes with the most ``blame``, ``(cells, axes)``; and the cell that each is of."""
-        halves, parents = halved(self.sets, normals(self.sets, scale, blame))
+        halves, parents = halved(self.sets, scale, blame)
         return Cells(halves, self.origins[parents], self.progress[:, :, parents]), parents
 
-    def merged(self, count: int, tracker: Tracker, scale: Array, *, by_origin: bool) -> tuple[Cells, Indices]:
+    def merged(
+        self, count: int, tracker: Tracker, scale: Array, *, by_origin: bool, only: Limit | None = None
+    ) -> tuple[Cells, Indices]:
         """About ``count`` cells that hold these, and the one that holds each.
 
         Cells are merged only if they agree on the property's progress and on the discrete states, which are
@@ -60,7 +63,7 @@ class Cells:
         keys = keys[(keys != keys[:, :1]).any(axis=1)]
         kinds = np.unique(keys, axis=1, return_inverse=True)[1].ravel() if len(keys) else 0 * self.origins
         _, firsts, groups, sizes = np.unique(
-            clustered(self.sets, kinds, count, scale),
+            clustered(self.sets, kinds, count, scale, only),
             return_index=True,
             return_inverse=True,
             return_counts=True,

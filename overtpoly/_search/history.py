@@ -73,6 +73,7 @@ class History:
         self.phases = unknown_phases(loop.controller, horizon)
         self.deadline: float | None = None
         self.late = False
+        self.has_tail = False  # whether some box was left without bounds because its verdict needed none
         self.work = self.paving = 0.0  # in tape entries: of the cells themselves, and of their tiles
         # Where a box has several cells, these are of any one of them.
         self._transitions = np.zeros((horizon, boxes, n, n))

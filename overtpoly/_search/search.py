@@ -103,6 +103,7 @@ class Search:
         self._scale, self._widths = _sizes(samples, loop.horizon)
         self._batch_size, self._first_work, self._rounds = _batch_size(loop, loop.controller), 0.0, 0
         self._bisecting, self._losing, self._at_domain_edge = True, False, 0
+        self._has_tail = False
         self._worst_start = samples.states[:, [np.isnan(samples.states[0]).sum(axis=1).argmax()], 0]
         self._tail, self._started = np.full_like(self.cover.settled, np.inf), time.time()
 
@@ -131,7 +132,7 @@ class Search:
                 self.goal_met |= not any(group.urgency > 0 for group in self.cover.unsettled)
                 if not self.goal_met:
                     self.goal.after_round(self.budget, self.cover)
-            if self.goal_met and self.goal.bounds_every_run and not self.fault:
+            if self._has_tail and not self.fault:
                 self._bound_the_tail()
         except KeyboardInterrupt:
             if self._formulation and self._solved:
@@ -218,7 +219,8 @@ class Search:
         if deadline and not self._rounds:
             deadline = max(deadline, time.time() + _GRACE_SECONDS)
         tasks = (
-            Task(loop, self.goal, boxes[b], phases, known, self._scale, deadline, drawing) for b in batches
+            Task(loop, self.goal, boxes[b], phases, known, self._scale, self._widths, deadline, drawing)
+            for b in batches
         )
 
         self.goal.expect(self._job)
@@ -232,6 +234,7 @@ class Search:
         self._first_work, self._rounds = self._first_work or budget.work, self._rounds + 1
         for result in results:
             self._at_domain_edge += result.at_domain_edge
+            self._has_tail |= result.has_tail
             self.goal.close(result.met, result.broken)
             self.goal.absorb(loop, result.evidence)
         if self._at_domain_edge > _MOST_AT_DOMAIN_EDGE and self.goal.bounds_every_run:
@@ -288,7 +291,13 @@ class Search:
         tight, retire = not goal.tracker.clauses, not goal.bounds_every_run
         allowance = self._schedule.allowance(left)
         plan = Plan(
-            self._schedule.tolerance, allowance, self._widths, self._scale, budget.deadline, tight, retire
+            self._schedule.tolerance,
+            allowance,
+            self._widths,
+            self._scale,
+            budget.deadline,
+            0.9 * left,
+            retire,
         )
         done = Subdivision(loop, goal.tracker, plan, unknown_phases(loop.controller, loop.horizon))
         goal.expect(self._job)
@@ -314,6 +323,7 @@ class Search:
             self.cover = replace(self.cover, shapes=None, picture=(*shapes, done.shapes))
         goal.close(boxes[closed], broken[closed])
         budget.spend(done.work, min(-(-done.advances // loop.horizon), budget.room(0)))
+        self._has_tail |= done.has_tail
         self.reached = max(self.reached, done.reached)
         self._schedule.learn(
             done, loop.horizon, excess, before, float(share[closed].sum() / (share.sum() + TINY))

@@ -19,7 +19,8 @@ from overtpoly._search.cells import Arrival, Cells, advanced, arrival
 from overtpoly._search.cover import MOST_SHAPE_VALUES
 from overtpoly._search.sweep import batch_size, is_long_tail, step_overhead
 from overtpoly._search.tracker import Standing, Tracker
-from overtpoly._sets.cutting import reoriented
+from overtpoly._sets.clustering import Limit
+from overtpoly._sets.cutting import curvatures, reoriented
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.folding import Phases
 from overtpoly._step.period import Effort, Period
@@ -28,11 +29,13 @@ _MOST_COEFFICIENTS = 6_000_000  # in the generators of a full frontier, of which
 _RETRY = 3  # a period whose error is this many tolerances is taken again, from halves
 _MOST_RETRIES = 24  # in one period
 _RETRIES_TO_PROVE = 4  # of those, for a cell that would fail the property though its errors are small
-_HURRY = 6  # the frontier may be so large that this part of the steps that remain would use all the work
-_STEPS_BETWEEN_MERGES = 5  # a frontier that fills sooner has too small a tolerance
-_DRAWN_TOGETHER = 3  # the factor by which a frontier must shrink to be merged for that alone
+_CROWDING, _HURRY = 3, 1.5  # a step may take this many even shares of the work, and of all that is left
+_OVERFULL, _ROOMY = 1.5, 0.6  # of the capacity: when to merge however soon, and down to how many
+_LOOSENING, _TIGHTENING, _LOOSEST = 1.6, 1.05, 0.1  # the tolerance follows the room in the frontier
+_LEAST_INTERVAL, _FIRST_INTERVAL = 5, 8  # steps between merges, each of which costs some width
+_MERGED_ERROR, _FORCED_ERROR, _FREE_THICKNESS = 0.6, 1.5, 3  # in tolerances
 _SMALL_FRONTIER = 16  # costs about what one cell does
-_MERGE_COST = 300  # for each state of each cell, in tape entries
+_MERGE_COST = 100  # for each state of each cell, in tape entries
 _MOST_DRAWN = 128  # boxes for the picture of each step
 _UNPROVED, _UNBROKEN = 0, 1
 
@@ -46,7 +49,7 @@ class Plan:
     widths: Array  # (n, horizon + 1): about how far apart runs are
     scale: Array  # (n,): the size of each state
     deadline: float | None = None
-    tight: bool = False  # whether the tube matters, and not only the verdict
+    most_work: float = math.inf  # it may take more than `work`, but not more than this
     retire: bool = False  # whether decided cells are dropped; the bounds then hold for the other runs alone
 
 
@@ -65,7 +68,7 @@ class Subdivision:
         self._period = Period(loop, Effort(order, scale=plan.scale, deadline=plan.deadline))
         self._batch = 4 * batch_size(loop, loop.controller)
         self._most_cells = max(_MOST_COEFFICIENTS // (n * (n + order)), _SMALL_FRONTIER)
-        self._tolerance, self._last_merge, self._widest = plan.tolerance, -math.inf, 0.0
+        self._tolerance, self._last_merge, self._interval = plan.tolerance, first, float(_FIRST_INTERVAL)
         self._lineage = _Lineage(0)
         self.hull = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1 + periods), np.inf)
         """Of every run."""
@@ -78,6 +81,8 @@ class Subdivision:
         self.reached = first
         """The last step at which no cell was lost, or beyond proof."""
         self.full_steps = self.merges = 0
+        self.has_tail = False
+        """Whether it stopped because every cell was decided long before the horizon."""
         self.is_full = False
         """Whether memory, and not the work allowed, limited the frontier."""
         self._intact = self._proved_intact = True  # whether no cell was lost; and none that is proved
@@ -103,18 +108,21 @@ class Subdivision:
             Cells(sets, np.arange(count), tracker.start(count)), loop.features, tracker, self._first
         )
         self._keep(self._first, [start])
-        cells = start.cells
+        cells, capacity = start.cells, self._capacity(self._first)
+        if len(cells) > capacity:
+            cells = self._merged(cells, int(_ROOMY * capacity), self._first)[0]
         for step in range(self._first, loop.horizon):
             decided = tracker.decided(cells.progress, step) & bool(tracker.clauses)
             if self._plan.retire:
                 self._finish(cells[decided], step)
                 cells = cells[~decided]
             elif decided.all() and is_long_tail(step, loop.horizon):
+                self.has_tail = True
                 break
             if not len(cells) or self._hopeless(cells, step):
                 break
             before = self.advances
-            cells = self._advanced(self._thinned(cells, step), step)
+            cells = self._advanced(cells, step)
             advance(self.advances // loop.horizon - before // loop.horizon)
         else:
             step = loop.horizon
@@ -133,42 +141,59 @@ class Subdivision:
         return (doubted.any() or not self._intact) and bool(self._lineage.reaching(_UNPROVED).all())
 
     def _capacity(self, step: int) -> int:
-        """How many cells the work that is left allows."""
-        loop, steps = self._loop, self._loop.horizon - step
+        """How many cells the work allows."""
+        loop, plan = self._loop, self._plan
         cost = (
-            self.work / self.advances if self.advances > 100 else loop.controller.cost + loop.plant.cost + 200
+            self.work / self.advances
+            if self.advances > 1000
+            else loop.controller.cost + loop.plant.cost + 200
         )
-        cells = (self._plan.work - self.work) / (cost * min(steps, max(steps / _HURRY, 10)))
-        return int(np.clip(cells, _SMALL_FRONTIER, self._most_cells))
+        even = plan.work / (loop.horizon - self._first)
+        left = (plan.most_work - self.work) / max(loop.horizon - step, 1)
+        return int(np.clip(min(_CROWDING * even, _HURRY * left) / cost, _SMALL_FRONTIER, self._most_cells))
 
-    def _thinned(self, cells: Cells, step: int) -> Cells:
-        """The frontier, merged if it is full or has drawn together."""
+    def _rearranged(self, cells: Cells, blame: Array, step: int) -> Cells:
+        """Merge what has drawn together, or what there is no room for; split what will soon be too wide."""
         capacity, widths = self._capacity(step), self._plan.widths[:, step]
-        size = float(
-            ((cells.sets.upper.max(axis=1) - cells.sets.lower.min(axis=1)) / self._plan.scale).mean()
-        )
-        self._widest = max(self._widest, size)
-        if len(cells) >= capacity:
+        full = len(cells) + np.sum(blame[:, -1] > self._tolerance) > capacity
+        if full:
             self.full_steps, self.is_full = self.full_steps + 1, self.is_full or capacity == self._most_cells
-            if step - self._last_merge < _STEPS_BETWEEN_MERGES:
-                self._tolerance *= 1.5
-                if len(cells) < 1.5 * capacity:
-                    return cells
-            count = capacity // 2
-        else:
-            if len(cells) < capacity / 2:
-                self._tolerance = max(self._tolerance / 1.2, self._plan.tolerance)
-            if self._plan.tight or len(cells) <= _SMALL_FRONTIER or size * _DRAWN_TOGETHER > self._widest:
-                return cells
-            count = len(cells) // 4
-        fewer, places = cells.merged(count, self._tracker, widths, by_origin=False)
-        self.work += _MERGE_COST * len(widths) * len(cells)
-        self._last_merge, self._widest, self.merges = step, size, self.merges + 1
-        return replace(fewer, origins=self._lineage.merge(cells.origins, places))
+        elif len(cells) < capacity / 2:
+            self._tolerance = max(self._tolerance / _TIGHTENING, self._plan.tolerance)
+        due = step - self._last_merge >= (_LEAST_INTERVAL if full else self._interval)
+        if len(cells) > _SMALL_FRONTIER and (due or len(cells) > _OVERFULL * capacity):
+            known, count = curvatures(cells.sets, widths, blame[:, :-1], blame[:, -1]), int(_ROOMY * capacity)
+            error = (_FORCED_ERROR if full else _MERGED_ERROR) * self._tolerance
+            only = Limit(known, error, _FREE_THICKNESS * self._tolerance, harmless=not full)
+            fewer, places = self._merged(cells, count if full else 1, step, only)
+            gain = 1 - len(fewer) / len(cells)
+            self._interval = max(self._interval * (0.7 if gain > 0.4 else 1.5 if gain < 0.15 else 1), _LEAST_INTERVAL)
+            alone, old = np.bincount(places)[places] == 1, blame
+            cells, blame = fewer, np.zeros((len(fewer), old.shape[1]))
+            blame[places[alone]] = old[alone]
+            if full and len(cells) > count * 1.2:
+                self._tolerance = min(self._tolerance * _LOOSENING, _LOOSEST)
+            if len(cells) > capacity:
+                return self._merged(cells, int(0.8 * capacity), step)[0]
+        # Errors change slowly, so most cells can be split before they are too wide, and need no second try.
+        wide = _worst(blame[:, -1], self._tolerance, int(_OVERFULL * capacity) - len(cells))
+        if not wide.any():
+            return cells
+        return Cells.joined([cells[~wide], cells[wide].split(blame[wide, :-1], widths)[0]])
+
+    def _merged(
+        self, cells: Cells, count: int, step: int, only: Limit | None = None
+    ) -> tuple[Cells, Indices]:
+        fewer, places = cells.merged(
+            count, self._tracker, self._plan.widths[:, step], by_origin=False, only=only
+        )
+        self.work += _MERGE_COST * self._loop.nstates * len(cells)
+        self._last_merge, self.merges = step, self.merges + 1
+        return replace(fewer, origins=self._lineage.merge(cells.origins, places)), places
 
     def _advanced(self, cells: Cells, step: int) -> Cells:
         """The frontier one period later."""
-        widths, room = self._plan.widths[:, step + 1], self._capacity(step) - len(cells)
+        widths, room = self._plan.widths[:, step + 1], int(_OVERFULL * self._capacity(step)) - len(cells)
         arrivals, blames, pending = list[Arrival](), list[Array](), cells
         for retry in range(_MOST_RETRIES + 1):
             attempts = [
@@ -192,11 +217,11 @@ class Subdivision:
                 break
         self._keep(step + 1, arrivals)
         cells, blame = Cells.joined([found.cells for found in arrivals]), np.concatenate(blames)
-        # Errors change slowly, so most cells can be split before they are too wide, and need no second try.
-        wide = _worst(blame[:, -1], self._tolerance, self._capacity(step) - len(cells))
-        if not wide.any() or step + 1 == self._loop.horizon:
-            return cells
-        return Cells.joined([cells[~wide], cells[wide].split(blame[wide, :-1], widths)[0]])
+        return (
+            self._rearranged(cells, blame, step + 1)
+            if step + 1 < self._loop.horizon and len(cells)
+            else cells
+        )
 
     def _attempt(self, cells: Cells, step: int, retry: int) -> _Attempt:
         loop, tracker, widths = self._loop, self._tracker, self._plan.widths[:, step + 1]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from overtpoly._arrays import Array, Indices
+from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._search.cells import Cells, advanced, arrival
@@ -23,6 +23,7 @@ Observer = Callable[[Segment, int, Indices], None]
 
 _CALLS = 12_000  # the fixed cost of one step of one batch, in tape entries
 _BRANCHES = 8  # the most cells of one box, doubled at each level
+_TOO_WIDE = 3  # times the spread of all the real runs
 _LONG_TAIL = 50  # steps after the verdict, if they are also most of the horizon, that are left for later
 
 
@@ -60,6 +61,7 @@ def sweep(
     disturbances: Array | None = None,
     observer: Observer | None = None,
     scale: Array | None = None,
+    widths: Array | None = None,
     deadline: float | None = None,
 ) -> History:
     """Bound every run from each of the boxes ``(n, boxes)``.
@@ -82,6 +84,9 @@ def sweep(
         Sees the time between samples, in continuous time.
     scale
         The size of each state. In continuous time a cell is given up once its errors dwarf it.
+    widths
+        ``(n, horizon + 1)``: about how far apart real runs are. With them, a box is left without bounds on a
+        long tail of steps, once those can no longer change what is proved of it.
     deadline
         The time at which all cells are given up.
     """
@@ -94,6 +99,7 @@ def sweep(
     period = Period(loop, Effort(effort.order, level, tiles, scale, deadline), disturbed=disturbances is None)
     cells = Cells(Zonotopes.of_boxes(lower, upper, history.axes), np.arange(count), tracker.start(count))
     history.keep(0, arrival(cells, loop.features, tracker, 0))
+    leaving = bool(tracker.clauses) and not retire and (count > 1 or loop.jumps)
     complete = True  # the parts of a box inherit its phases, so they must be learnt from all its runs
     for step in range(loop.horizon):
         if until is not None and not (wanted := until[cells.origins] > step).all():
@@ -101,13 +107,15 @@ def sweep(
         if retire and (decided := tracker.decided(cells.progress, step)).any():
             history.judge(cells.origins[decided], tracker.standing(cells.progress[:, :, decided], step))
             cells, complete = cells[~decided], False
+        if widths is not None and leaving and is_long_tail(step, loop.horizon):
+            if (left := _not_worth_following(cells, tracker, history, step, widths)).any():
+                history.judge(
+                    cells.origins[left], tracker.standing(cells.progress[:, :, left], step, lost=True)
+                )
+                history.abandon(step + 1, cells.origins[left])
+                cells, complete, history.has_tail = cells[~left], False, True
         if not len(cells):
             break
-        several = tracker.clauses and (count > 1 or loop.jumps)
-        if several and is_long_tail(step, loop.horizon) and tracker.decided(cells.progress, step).all():
-            history.judge(cells.origins, tracker.standing(cells.progress, step))
-            history.abandon(step + 1, cells.origins)
-            return history
         if loop.jumps:
             cells = _thinned(cells, _BRANCHES << level, tracker, scale)
         pushes = None if disturbances is None else disturbances[:, cells.origins, step]
@@ -120,6 +128,16 @@ def sweep(
         cells, complete = after.cells, complete and after.lost is None
     history.judge(cells.origins, tracker.standing(cells.progress, loop.horizon))
     return history
+
+
+def _not_worth_following(cells: Cells, tracker: Tracker, history: History, step: int, widths: Array) -> Mask:
+    """The cells of the boxes that are all decided, or beyond proof, or too wide ever to be seen in a goal."""
+    count, n = len(history.lost), len(widths)
+    undecided = np.bincount(cells.origins[~tracker.decided(cells.progress, step)], minlength=count) > 0
+    wide = (history.upper[:n, step] - history.lower[:n, step] > _TOO_WIDE * widths[:, step, None]).any(axis=0)
+    failing = tracker.doubted(cells.progress, step) | (tracker.seeking(cells.progress) & wide[cells.origins])
+    left = np.bincount(cells.origins[failing], minlength=count) > 0
+    return (left if (undecided & ~left).any() else np.ones(count, dtype=bool))[cells.origins]
 
 
 def _thinned(cells: Cells, most: int, tracker: Tracker, scale: Array | None) -> Cells:

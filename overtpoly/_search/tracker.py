@@ -134,6 +134,10 @@ class Tracker:
         """The cells that can no longer be proved."""
         return (~(progress[SCORE] >= 0) & (~self._goals | (self._lasts <= step))[:, None]).any(axis=0)
 
+    def seeking(self, progress: Array) -> Mask:
+        """The cells that have a goal still to reach."""
+        return ~(progress[SCORE, self._goals] >= 0).all(axis=0)
+
     def kinds(self, progress: Array) -> Array:
         """Rows on which cells must agree to be merged. Any one's progress then serves for them all."""
         return np.concatenate([progress[SCORE] >= 0, progress[REFUTED]])

@@ -10,6 +10,7 @@ from overtpoly._sets.zonotopes import Zonotopes
 
 _WORTH_A_SHEAR = 0.75  # a shear widens other directions, so it must leave at most this share of its own
 _LOOSE_FORM = 0.6  # a state whose box is at most this share of its zonotope's width is cut down to the box
+_ALONG = 0.8  # the least cosine between an axis and a generator that is halved with it, once the set is round
 _PARALLEL = 0.03  # generators that differ by less than this share of the set's size are split as one
 
 
@@ -24,10 +25,17 @@ def cut(sets: Zonotopes, normal: Array, low: Array, high: Array) -> tuple[Zonoto
     weights = np.einsum("nc,cng->cg", normal, sets.generators)
     level = (normal * sets.centre).sum(axis=0)
     doubt = (np.abs(normal) * (sets.dust + rounding * sizes)).sum(axis=0) * (1 + rounding) + TINY
+    least, most = low - level - doubt - 4 * EPS * np.abs(low), high - level + doubt + 4 * EPS * np.abs(high)
+    return _restricted(sets, weights, least, most, *_boxes_within(sets.lower, sets.upper, normal, low, high))
+
+
+def _restricted(
+    sets: Zonotopes, weights: Array, least: Array, most: Array, lower: Array, upper: Array
+) -> tuple[Zonotopes, Mask]:
+    """The points in new boxes whose ``e`` has ``least <= weights @ e <= most``, and the cells that have any."""
+    rounding, sizes = (sum(sets.generators.shape[1:]) + 8) * EPS, np.abs(sets.centre) + sets.radius
     reach = np.abs(weights).sum(axis=1) * (1 + rounding)
-    least = np.fmax(low - level - doubt - 4 * EPS * np.abs(low), -reach)
-    most = np.fmin(high - level + doubt + 4 * EPS * np.abs(high), reach)
-    lower, upper = _boxes_within(sets.lower, sets.upper, normal, low, high)
+    least, most = np.fmax(least, -reach), np.fmin(most, reach)
     occupied = ~(least > most)
     most = np.maximum(least, most)
 
@@ -89,13 +97,18 @@ def clipped(sets: Zonotopes) -> Zonotopes:
     return sets
 
 
-def halved(sets: Zonotopes, normal: Array) -> tuple[Zonotopes, Indices]:
-    """Both sides of a plane through each cell's centre, and the cell that each came from."""
-    level, unlimited = (normal * sets.centre).sum(axis=0), np.full(normal.shape[1], np.inf)
-    below, has_below = cut(sets, normal, -unlimited, level)
-    above, has_above = cut(sets, normal, level, unlimited)
+def halved(sets: Zonotopes, scale: Array, blame: Array) -> tuple[Zonotopes, Indices]:
+    """Halves of each cell along its most blamed axis, and the cell that each came from.
+
+    The generators that lie along that axis are halved together, by the sign of their sum.
+    """
+    weights, shares, _ = _blamed_directions(sets, scale, blame)
+    weights = weights[np.arange(len(weights)), shares.argmax(axis=1)]
+    zero, unlimited = np.zeros(len(weights)), np.full(len(weights), np.inf)
+    below, has_below = _restricted(sets, weights, -unlimited, zero, sets.lower, sets.upper)
+    above, has_above = _restricted(sets, weights, zero, unlimited, sets.lower, sets.upper)
     kept = np.flatnonzero(np.concatenate([has_below, has_above]))
-    return concatenated([below, above]).select(kept), kept % len(level)
+    return concatenated([below, above]).select(kept), kept % len(weights)
 
 
 def reoriented(sets: Zonotopes, scale: Array) -> Zonotopes:
@@ -115,18 +128,30 @@ def reoriented(sets: Zonotopes, scale: Array) -> Zonotopes:
     return assembled(sets.centre, generators, sets.dust, sets.lower, sets.upper, n)
 
 
-def normals(sets: Zonotopes, scale: Array, blame: Array) -> Array:
-    """For each cell, the normal ``(n, cells)`` of the plane that halves its most blamed axis.
+def curvatures(sets: Zonotopes, scale: Array, blame: Array, error: Array) -> Array:
+    """Matrices ``Q`` by which a set near each cell is expected to have the error ``trace(Q G G')``.
 
-    ``blame`` is ``(cells, axes)``. An axis also answers for the other generators that lie along it.
+    ``G`` holds the generators over ``scale``. The cells themselves have this ``error``.
+    """
+    _, shares, duals = _blamed_directions(sets, scale, blame)
+    shares = (shares / (shares.max(axis=1, keepdims=True) + TINY)) ** 2
+    extents = ((duals.mT @ (sets.generators / scale[:, None])) ** 2).sum(axis=2) + TINY
+    weights = error[:, None] * shares / (shares.sum(axis=1, keepdims=True) + TINY) / extents
+    return (duals * weights[:, None]) @ duals.mT
+
+
+def _blamed_directions(sets: Zonotopes, scale: Array, blame: Array) -> tuple[Array, Array, Array]:
+    """For each axis: how far each generator lies along it, its blame, and the normal across it.
+
+    They are ``(cells, axes, generators)``, ``(cells, axes)`` and ``(cells, n, axes)``, in scaled states. An axis
+    also answers for the other generators that lie along it.
     """
     generators = sets.generators / scale[:, None]
     generators = generators / (np.abs(generators).max(axis=(1, 2), keepdims=True) + TINY)
     spread = generators @ generators.mT
-    widths = np.einsum("cnn->cn", spread)
-    spread += np.eye(len(scale)) * (_PARALLEL**2 * widths + 1e-12)[:, None]
-    duals = np.linalg.solve(spread, generators[:, :, : sets.axes])
-    weights = np.abs(duals.mT @ generators)
-    own = np.einsum("caa->ca", weights[:, :, : sets.axes])
-    best = np.argmax(np.nan_to_num(blame * weights.sum(axis=2) / (own + TINY)), axis=1)
-    return duals[np.arange(len(best)), :, best].T / scale[:, None]
+    spread += np.eye(len(scale)) * (_PARALLEL**2 * np.einsum("cnn->cn", spread) + 1e-12)[:, None]
+    duals = np.linalg.inv(spread) @ generators
+    squares, duals = np.einsum("cng,cng->cg", duals, generators), duals[:, :, : sets.axes]
+    weights, own = duals.mT @ generators, squares[:, : sets.axes]
+    weights *= weights**2 >= _ALONG**2 * own[:, :, None] * squares[:, None]
+    return weights, np.nan_to_num(blame * np.abs(weights).sum(axis=2) / (own + TINY)), duals
