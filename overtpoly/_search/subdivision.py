@@ -33,6 +33,7 @@ _CROWDING, _HURRY = 3, 1.5  # a step may take this many even shares of the work,
 _OVERFULL, _ROOMY = 1.5, 0.6  # of the capacity: when to merge however soon, and down to how many
 _LOOSENING, _TIGHTENING, _LOOSEST = 1.6, 1.05, 0.1  # the tolerance follows the room in the frontier
 _LEAST_INTERVAL, _FIRST_INTERVAL = 5, 8  # steps between merges, each of which costs some width
+_SWELLING = 3  # a frontier that has grown this much since it was merged may overlap itself
 _MERGED_ERROR, _FORCED_ERROR, _FREE_THICKNESS = 0.6, 1.5, 3  # in tolerances
 _SMALL_FRONTIER = 16  # costs about what one cell does
 _MERGE_COST = 100  # for each state of each cell, in tape entries
@@ -69,7 +70,7 @@ class Subdivision:
         self._batch = 4 * batch_size(loop, loop.controller)
         self._most_cells = max(_MOST_COEFFICIENTS // (n * (n + order)), _SMALL_FRONTIER)
         self._tolerance, self._last_merge, self._interval = plan.tolerance, first, float(_FIRST_INTERVAL)
-        self._lineage = _Lineage(0)
+        self._lineage, self._swollen = _Lineage(0), _SWELLING * _SMALL_FRONTIER
         self.hull = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1 + periods), np.inf)
         """Of every run."""
         self.proved_hull = self.hull.copy()
@@ -161,7 +162,7 @@ class Subdivision:
         elif len(cells) < capacity / 2:
             self._tolerance = max(self._tolerance / _TIGHTENING, self._plan.tolerance)
         due = step - self._last_merge >= (_LEAST_INTERVAL if full else self._interval)
-        if len(cells) > _SMALL_FRONTIER and (due or len(cells) > _OVERFULL * capacity):
+        if len(cells) > _SMALL_FRONTIER and (due or len(cells) > min(_OVERFULL * capacity, self._swollen)):
             known, count = curvatures(cells.sets, widths, blame[:, :-1], blame[:, -1]), int(_ROOMY * capacity)
             error = (_FORCED_ERROR if full else _MERGED_ERROR) * self._tolerance
             only = Limit(known, error, _FREE_THICKNESS * self._tolerance, harmless=not full)
@@ -189,6 +190,7 @@ class Subdivision:
         )
         self.work += _MERGE_COST * self._loop.nstates * len(cells)
         self._last_merge, self.merges = step, self.merges + 1
+        self._swollen = _SWELLING * max(len(fewer), _SMALL_FRONTIER)
         return replace(fewer, origins=self._lineage.merge(cells.origins, places)), places
 
     def _advanced(self, cells: Cells, step: int) -> Cells:
