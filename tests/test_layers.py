@@ -1,10 +1,13 @@
-"""Imports run one way."""
+"""Imports run one way, and each part keeps its private names to itself."""
 
 import ast
 import graphlib
 import re
 import sys
+from collections import defaultdict
 from pathlib import Path
+
+import pytest
 
 import overtpoly
 
@@ -42,6 +45,7 @@ CORE = {
 }
 HOMES = {"pyscipopt": "_milp.scip.", "control": "_system.interop", "distributed": "_command."}
 HOMES |= dict.fromkeys(["torch", "onnxscript", "stable_baselines3", "gymnasium"], "_controller.rl.")
+FOREIGN = {"_print"}  # SymPy's printers are extended through it
 
 
 def imports():
@@ -81,6 +85,62 @@ def test_other_packages_are_core_requirements_or_stay_in_their_one_place():
         package = target.split(".")[0]
         if package not in {"overtpoly", *CORE, *sys.stdlib_module_names}:
             assert module.startswith(HOMES[package]), (module, package)
+
+
+def private_uses(sources):
+    """Each place in ``{module: text}`` that uses a private name which only other parts of the package define.
+
+    A use is an attribute, a keyword, an imported name, or the string that ``getattr`` or ``vars()[...]`` is
+    given. Overriding a private method of a base class counts as defining it.
+    """
+    defined, used = defaultdict(set), []
+    for module, text in sources.items():
+        part = module.split(".")[0]
+        for node in ast.walk(ast.parse(text)):
+            match node:
+                case (
+                    ast.FunctionDef(name=name)
+                    | ast.ClassDef(name=name)
+                    | ast.arg(arg=name)
+                    | ast.Name(id=name, ctx=ast.Store())
+                    | ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name, ctx=ast.Store())
+                ):
+                    defined[name].add(part)
+                case (
+                    ast.Attribute(attr=name)
+                    | ast.keyword(arg=str(name))
+                    | ast.alias(name=name)
+                    | ast.Call(
+                        func=ast.Name(id="getattr" | "setattr" | "hasattr"),
+                        args=[_, ast.Constant(str(name)), *_],
+                    )
+                    | ast.Subscript(value=ast.Call(func=ast.Name(id="vars")), slice=ast.Constant(str(name)))
+                ):
+                    if re.fullmatch(r"_[a-zA-Z]\w*", name) and name not in FOREIGN:
+                        used.append((part, name, f"{module}:{node.lineno} {name}"))
+    return sorted(place for part, name, place in used if defined[name] and part not in defined[name])
+
+
+def test_no_part_uses_what_is_private_to_another():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+    assert private_uses({module: path.read_text(encoding="utf-8") for module, path in paths.items()}) == []
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "tube._runs",
+        "tube._runs = 1",
+        "self._runs",
+        "Tube(_runs=1)",
+        "getattr(tube, '_runs', 0)",
+        "from a import _runs",
+    ],
+)
+def test_a_use_of_a_private_name_is_noticed(use):
+    owner = {"a.tube": "class Tube:\n    _runs: int = 0"}
+    assert private_uses(owner | {"b.user": use}) == ["b.user:1 _runs"]
+    assert private_uses(owner | {"a.user": use}) == []
 
 
 def test_the_training_of_the_models_needs_nothing_from_the_benchmarks():

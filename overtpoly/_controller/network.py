@@ -102,11 +102,11 @@ class NetworkBuilder(Builder):
 
     def is_whole(self, values: Indices) -> bool:
         """Whether the entries are always whole numbers."""
-        return bool(whole_entries(self._so_far(values))[values].all())
+        return bool(whole_entries(self.so_far(values))[values].all())
 
     def counts_from_zero(self, values: Indices) -> bool:
         """Whether each entry is the result of an argmax."""
-        return set(values.tolist()) <= {node.start for node in self._nodes if isinstance(node, ArgMax)}
+        return set(values.tolist()) <= {node.start for node in self.nodes if isinstance(node, ArgMax)}
 
     def total(self, terms: Indices, factors: ArrayLike = 1.0, *, divisor: int = 1) -> Indices:
         """The sum of each row of ``factors * terms``, over ``divisor``."""
@@ -153,10 +153,10 @@ class NetworkBuilder(Builder):
 
     def producer(self, values: Indices) -> Node | None:
         """The node whose block is exactly ``values``."""
-        position = bisect_left(self._nodes, values[0], key=lambda node: node.start) if len(values) else None
-        if position is None or position == len(self._nodes):
+        position = bisect_left(self.nodes, values[0], key=lambda node: node.start) if len(values) else None
+        if position is None or position == len(self.nodes):
             return None
-        node = self._nodes[position]
+        node = self.nodes[position]
         return node if np.array_equal(values, np.arange(node.start, node.start + node.size)) else None
 
     def _append(self, node: Node) -> Indices:

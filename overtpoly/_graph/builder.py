@@ -25,7 +25,7 @@ class Builder:
     def __init__(self, ninputs: int) -> None:
         self.inputs: Indices = np.arange(ninputs)
         self.size = ninputs
-        self._nodes: list[Node] = []
+        self.nodes: list[Node] = []
 
     def affine(self, values: Indices, weight: ArrayLike, bias: ArrayLike = 0.0) -> Indices:
         """``weight @ values + bias``."""
@@ -39,8 +39,8 @@ class Builder:
     def exact_affine(self, values: Indices, weight: Array, bias: Array, ratios: Array | None) -> Indices:
         """:meth:`affine`, with the real map that ``weight`` and ``bias`` round. See :attr:`Affine.ratios`."""
         entries = self.affine(values, weight, bias)
-        if ratios is not None and len(entries) and isinstance(last := self._nodes[-1], Affine):
-            self._nodes[-1] = replace(last, ratios=ratios if len(last.sources) else ratios[:, -2:])
+        if ratios is not None and len(entries) and isinstance(last := self.nodes[-1], Affine):
+            self.nodes[-1] = replace(last, ratios=ratios if len(last.sources) else ratios[:, -2:])
         return entries
 
     def literal_affine(self, values: Indices, weight: ArrayLike, bias: ArrayLike = 0.0) -> Indices:
@@ -64,7 +64,7 @@ class Builder:
 
     def argmax(self, values: Indices, label: str = "") -> Indices:
         """One entry: the index of the first greatest value."""
-        values, sign = scores(self._so_far(values), np.asarray(values))
+        values, sign = scores(self.so_far(values), np.asarray(values))
         if sign < 0:
             values = self.literal_affine(values, -np.eye(len(values)))
         return self._append(ArgMax(self.size, frozen(values, np.intp), label))
@@ -101,11 +101,11 @@ class Builder:
     def finish(self, outputs: Indices) -> Graph:
         """The graph with these outputs, without the entries that they do not depend on."""
         outputs = np.asarray(outputs, dtype=np.intp)
-        needed = self._so_far(outputs).needs(outputs)
+        needed = self.so_far(outputs).needs(outputs)
         needed[self.inputs] = True
         place = np.cumsum(needed) - 1
         nodes: list[Node] = []
-        for node in self._nodes:
+        for node in self.nodes:
             rows = needed[node.block]
             if not rows.any():
                 continue
@@ -122,8 +122,9 @@ class Builder:
                 nodes.append(_part(node, rows, start, place))
         return marked(Graph(len(self.inputs), tuple(nodes), frozen(place[outputs], np.intp)))
 
-    def _so_far(self, outputs: Indices) -> Graph:
-        return Graph(len(self.inputs), tuple(self._nodes), outputs)
+    def so_far(self, outputs: Indices) -> Graph:
+        """The graph of all the nodes that have been added, whether or not the outputs need them."""
+        return Graph(len(self.inputs), tuple(self.nodes), outputs)
 
     def _copies(self, values: Indices) -> Indices:
         """Distinct entries with the same values. Adding up repeated columns of a matrix would round."""
@@ -132,7 +133,7 @@ class Builder:
 
     def _append(self, node: Node) -> Indices:
         if node.size:
-            self._nodes.append(node)
+            self.nodes.append(node)
             self.size += node.size
         return np.arange(node.start, self.size)
 
@@ -150,5 +151,5 @@ def _part(node: Node, rows: Mask, start: int, place: Indices) -> Node:
 def pruned(graph: Graph, outputs: Indices) -> Graph:
     """The graph of some entries of a tape, without the entries that they do not depend on."""
     builder = Builder(graph.ninputs)
-    builder.size, builder._nodes = graph.size, list(graph.nodes)
+    builder.size, builder.nodes = graph.size, list(graph.nodes)
     return builder.finish(outputs)
