@@ -83,11 +83,9 @@ ROWS = {
 def agrees(row, system, partition):
     """Whether simulation gives every decided start that is tried the verdict of its box."""
     rng, whole = np.random.default_rng(1), system.initial_set
-    boxes = [whole] * POINTS
-    for verdict in ("verified", "falsified"):
-        decided = partition.boxes(verdict)
-        boxes += [decided[i] for i in rng.permutation(len(decided))[:POINTS]]
-    starts = rng.uniform([box.lower for box in boxes], [box.upper for box in boxes])
+    decided = [rng.permutation(np.flatnonzero(partition.verdicts == code))[:POINTS] for code in (1, -1)]
+    inside = [rng.uniform(partition.lower[:, boxes], partition.upper[:, boxes]).T for boxes in decided]
+    starts = np.vstack([rng.uniform(whole.lower, whole.upper, (POINTS, system.nstates)), *inside])
     kept = row.keeps(system, rows.simulate(system, starts, min(system.horizon, LONG_RUN), rng))
     verdicts = partition.classify(starts)
     return bool(kept[verdicts == "verified"].all() and not kept[verdicts == "falsified"].any())

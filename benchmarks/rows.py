@@ -92,7 +92,7 @@ def command_line(name, description, rows):
 def verify(row, folder, time_limit):
     """The measured ``verify()``, from reading the networks on, and whether its sets hold simulated runs."""
     run = harness.timed(lambda: row(folder).verify(time_limit=time_limit, progress=False))
-    return run, holds_runs(row(folder), run.value.reach, getattr(run.value, "invariant", None))
+    return run, holds_runs(row(folder), run.value.reach, run.value.invariant)
 
 
 def print_rows(title, headings, names, cells):
@@ -115,7 +115,7 @@ def print_verdicts(title, rows, names, measure):
     def cells(name):
         run, holds = measure(name)
         report, row = run.value, rows[name]
-        steps = getattr(report, "proved_steps", None) or report.reach.lower.shape[1] - 1
+        steps = len(report.reach) - 1 if report.proved_steps is None else report.proved_steps
         figures = run.seconds, row.seconds, run.megabytes, report.reach.statistics.cells
         return str(report.verdict), row.expected, *figures, steps, holds
 

@@ -6,7 +6,19 @@ from itertools import pairwise
 
 import pytest
 
-from benchmarks import disturbance, harness, kernel, parallel, scaling, sharpness, speed
+import overtpoly as op
+from benchmarks import (
+    disturbance,
+    hard,
+    harness,
+    jumps,
+    kernel,
+    parallel,
+    partitions,
+    scaling,
+    sharpness,
+    speed,
+)
 from benchmarks.arch_comp import command
 
 
@@ -94,6 +106,42 @@ def test_disturbance(rows):
     (row,) = rows()
     assert int(row["cells"]) <= 4
     assert 0 < float(row["gap"]) < 1
+
+
+def test_hard(rows, data):
+    hard.main([str(data), "robot-offset", "heavy-pole", "--time-limit", "0.5"])
+    robot, pole = rows()
+    assert (robot["expected"], robot["holds runs"]) == ("verified", "yes")
+    assert (pole["aim"], pole["holds runs"]) == ("1.00", "yes")
+
+
+def test_jumps(rows, data):
+    jumps.main([str(data), "vcas-worst-19.5", "vcas-worst-22.5"])
+    assert [(row["verdict"], row["expected"], row["holds runs"]) for row in rows()] == [
+        ("verified", "verified", "yes"),
+        ("falsified", "falsified", "yes"),
+    ]
+
+
+def test_a_row_without_its_network_says_so(rows, tmp_path):
+    with pytest.raises(SystemExit, match="vcas_1"):
+        jumps.main([str(tmp_path), "vcas-worst-19.5"])
+    assert rows()[0]["verdict"] == "error"
+
+
+def test_partitions(rows, data):
+    partitions.main([str(data), "preimage-2", "--time-limit", "60"])
+    (row,) = rows()
+    assert 98 <= float(row["of truth"].rstrip("%")) <= 100
+    assert row["agrees"] == "yes"
+
+
+def test_a_partition_that_simulation_contradicts_is_noticed(data):
+    row = partitions.ROWS["preimage-1"]
+    box = row(data).initial_set
+    assert not partitions.agrees(
+        row, row(data), op.Partition(box, box.lower[:, None], box.upper[:, None], [-1])
+    )
 
 
 def test_parallel(rows):

@@ -58,6 +58,20 @@ def final_upper(output):
     return json.loads(output)["upper"][0][-1]
 
 
+def test_partition_prints_draws_and_saves_the_starts_that_keep_the_property(command):
+    source = WHOLE.replace("op.Box([0], [2]))", "op.Box([0], [1]), steps=(3, 3))")
+    status, output, errors = command(
+        "partition lag.py --tolerance 0.001 --plot a.svg --save a.npz --csv a.csv", source
+    )
+    partition = op.load("a.npz")
+    assert (status, output, errors) == (0, f"{partition}\n", "")
+    assert 0 <= 1 / 0.9**3 - 1 - partition.shares["verified"] <= partition.shares["unknown"] <= 0.001
+    assert Path("a.csv").read_text() == partition.to_csv()
+    assert "<svg" in Path("a.svg").read_text()
+    status, output, _ = command("partition lag.py --tolerance 1e-9 --max-cells 3 --json", source)
+    assert (status, json.loads(output)["shares"]["unknown"] > 0.001) == (3, True)
+
+
 def test_a_horizon_is_a_whole_number_or_inf(command):
     assert parse(["verify", "tora", "--horizon", "inf"]).horizon == np.inf
     status, _, errors = command("verify lag.py --horizon soon")
@@ -158,6 +172,9 @@ def test_every_file_is_written(command):
         ("verify lag.py --controller absent.onnx", WHOLE, "absent.onnx does not exist"),
         ("verify lag.py --controller a.nnet --output 1", WHOLE, "--output is for ONNX"),
         ("verify lag.py --output-scale 2", WHOLE, "need --controller"),
+        ("partition lag.py --strategy hybrid", WHOLE, "--strategy"),
+        ("partition lag.py --tolerance 5", WHOLE, "One percent is 0.01"),
+        ("partition lag.py --plot a.png --plot-states all", WHOLE, "one or two states"),
         ("verify lag.py --horizon -1", WHOLE, "horizon"),
         ("verify lag.py --tolerance nan", WHOLE, "tolerance"),
         ("verify lag.py --no-relaxation", WHOLE, "needs --strategy"),
