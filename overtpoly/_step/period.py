@@ -89,7 +89,9 @@ class Period:
                 self._integrate(image, self._flow, disturbance)
             else:
                 self._update(image, disturbance)
-        if self._kinked and len(image.alive):
+        if not len(image.alive):  # they may have gone while the sets still held the inputs
+            image.sets, image.influence = sets.select(image.alive), Influence.at_start(0, n, sets.axes)
+        elif self._kinked:
             image.sets = clipped(image.sets)
         return image
 
