@@ -43,6 +43,7 @@ _SUPPORTED = (
     "+ - * /, powers, sqrt, exp, log, erf, Abs, Min, Max, the trigonometric and hyperbolic functions "
     "with their inverses, Piecewise, sign, Heaviside, floor, ceiling, frac and Mod"
 )
+_EXTREME = 1e20  # a factor of an exponential beyond this, or its reciprocal, was once part of the exponent
 _RECIPROCAL = table.power(Fraction(-1))
 
 
@@ -141,6 +142,8 @@ class _Translator:
         if kind is sp.log and len(expression.args) == 2:  # evaluate=False keeps the base as an argument
             exact = (sp.Rational(argument) if argument.is_Float else argument for argument in expression.args)
             return self.convert(sp.log(*exact), depth + 1)
+        if kind is sp.Mul and (product := self._scaled_exponential(expression, depth)) is not None:
+            return product
         parts = [self.convert(argument, depth + 1) for argument in expression.args]
         if kind in (sp.Min, sp.Max) and not any(part.terms for part in parts):
             # SymPy leaves these behind when it rearranges nested limits.
@@ -158,6 +161,20 @@ class _Translator:
             sign = 1 if kind is sp.Max else -1
             return reduce(_larger, sorted((part * sign for part in parts), key=lambda p: not p.terms)) * sign
         return self._function(expression, parts)
+
+    def _scaled_exponential(self, expression: sp.Expr, depth: int) -> Scalar | None:
+        """SymPy makes ``exp(100 * (x - 10.5))`` a product of two factors that no float holds. Join them."""
+        scale, *factors = expression.args
+        if not (scale.is_Float and scale != 0) or 1 / _EXTREME < abs(scale) < _EXTREME:
+            return None
+        growing = next((factor for factor in factors if factor.func is sp.exp and factor.free_symbols), None)
+        if growing is None:
+            return None
+        factors.remove(growing)
+        logarithm = self._number(sp.log(abs(sp.Rational(scale)), evaluate=False))
+        joined = (self.convert(growing.args[0], depth + 1) + logarithm).apply(table.EXP)
+        rest = (self.convert(factor, depth + 1) for factor in factors)
+        return reduce(Scalar.__mul__, rest, joined) * (1 if scale > 0 else -1)
 
     def _allow_jump(self, expression: sp.Expr) -> None:
         if self._smooth:
@@ -227,7 +244,7 @@ class _Translator:
             ):
                 raise InputError(
                     f"The exponent of {self._label(expression)} is past the limit of {table.MAX_EXPONENT:,} "
-                    "in size, or within 1e-100 of 0 or 1; round it, or use exp and log."
+                    "in size, or within 1e-100 of 0 or 1; use a smaller one, or round it."
                 )
             function = table.power(exponent.constant)
             return base.apply(function, self._label(expression) if function.requirement else "")

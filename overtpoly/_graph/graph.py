@@ -224,7 +224,10 @@ class Select(_Block):
     def complaint(self, lower: float, upper: float) -> str:
         """What to say of an index with these bounds that may not be valid."""
         if self.conditional:
-            return f"{self.label} needs one of its conditions to hold, but it may be that none does"
+            return (
+                f"{self.label} needs one of its conditions to hold, as a last piece (value, True) always "
+                "does, but it may be that none does"
+            )
         found = f"is {lower:.17g}" if lower == upper else f"may be anywhere in [{lower:.6g}, {upper:.6g}]"
         return (
             f"{self.label or 'select'} needs an index that is a whole number from 0 to {self.count - 1}, "

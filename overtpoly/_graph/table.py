@@ -243,7 +243,7 @@ def power(exponent: Fraction) -> Function:
     """``x ** exponent``, for an exponent other than 0 and 1. A fractional power needs ``x >= 0``."""
     exponent = Fraction(exponent)
     if abs(exponent) > MAX_EXPONENT:
-        raise InputError(f"An exponent is past the limit of {MAX_EXPONENT:,} in size; use exp and log.")
+        raise InputError(f"An exponent is past the limit of {MAX_EXPONENT:,} in size; use a smaller one.")
     p, whole = float(exponent), exponent.denominator == 1
     odd = whole and exponent.numerator % 2 == 1
     domain: dict[str, Any] = {}
