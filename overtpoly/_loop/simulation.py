@@ -21,6 +21,7 @@ _MOST_CORNERS = 64
 _DENSITY, _MOST_POINTS = 8, 16_000  # of a sampled run: in each period, and in all if that means fewer
 _SAMPLING_SHARE, _LEAST_SAMPLING_SECONDS = 0.25, 0.1  # of the time that is left, since the bounds need some
 _MOST_ENTRIES = 1_000_000  # of the tapes that are searched for a fault together
+_JUST_AHEAD = 1e-6  # of a period
 # Work is counted in tape entries relaxed. Beside that: a call of NumPy, and an entry that is only evaluated.
 _CALL_WORK, _ENTRY_WORK = 100, 0.1
 _STAGES = 16  # evaluations of the plant in an integration step
@@ -206,11 +207,11 @@ def quantities(loop: CompiledLoop, states: Array) -> Array:
     return values.reshape(len(values), *states.shape[1:])
 
 
-def find_fault(loop: CompiledLoop, runs: Runs, steps: int) -> str | None:
+def find_fault(loop: CompiledLoop, runs: Runs, steps: int, *, between: bool = True) -> str | None:
     """Say where real runs take a function out of its domain, within the first ``steps``.
 
     The runs start in one box, so if two of them pass a pole on either side at one step, another hits it;
-    unless the loop jumps.
+    unless the loop jumps. With ``between``, a run that ends within a period counts too.
     """
     if not (loop.controller.partial or loop.plant.partial):
         return None
@@ -224,6 +225,22 @@ def find_fault(loop: CompiledLoop, runs: Runs, steps: int) -> str | None:
         faults = [_first_fault(graph, values, loop.jumps) for graph, values in pairs if graph.partial]
         if found := min(filter(None, faults), key=lambda fault: fault[0], default=None):
             return f"{found[1]} at step {first + found[0]}"
+    return _fault_between_samples(loop, runs, steps) if between else None
+
+
+def _fault_between_samples(loop: CompiledLoop, runs: Runs, steps: int) -> str | None:
+    """The same for a run whose integration came to a halt, if the edge of a domain lies just ahead of it."""
+    if not runs.details:
+        return None
+    lost = np.isnan(runs.states[0, :, : steps + 1])
+    for step, run in np.argwhere((lost[:, 1:] & ~lost[:, :-1]).T):
+        points = np.flatnonzero((runs.details.run == run) & (runs.details.position > step))
+        if len(points):
+            x, u = runs.details.states[:, points[-1:]], runs.inputs[:, [run], step]
+            rate = loop.plant.evaluate(np.concatenate([x, u])) + runs.disturbances[:, [run], step]
+            both = np.block([[x, x + _JUST_AHEAD * loop.dt * rate], [u, u]])
+            if found := _first_fault(loop.plant, both[:, None, None], apart=False):
+                return f"{found[1]} between steps {step} and {step + 1}"
     return None
 
 

@@ -221,7 +221,7 @@ class NeuralFeedbackSystem:
         check_strategy(strategy, loop)
         with Job(executor, progress) as job:
             samples = checked_samples(self, compilation, sampling_deadline(strategy), job)
-            if fault := simulation.find_fault(loop, samples, loop.horizon):
+            if fault := simulation.find_fault(loop, samples, loop.horizon, between=False):
                 raise DomainError.of(fault)
             tube = signed(compilation, run_strategy(strategy, loop, job), repr(strategy), samples, started)
         require_finite(loop, samples, tube)

@@ -60,8 +60,9 @@ class Pool:
         return float(self.margins.min(initial=np.inf))
 
     def add(self, margins: Array, runs: Candidates) -> None:
-        self.margins, order = np.unique(np.concatenate([self.margins, margins]), return_index=True)
-        self.margins, self.best = self.margins[:_BEST], (self.best + runs)[order[:_BEST]]
+        # Of runs that tie, the newest is kept, so that the search can cross a plateau.
+        self.margins, order = np.unique(np.concatenate([margins, self.margins]), return_index=True)
+        self.margins, self.best = self.margins[:_BEST], (runs + self.best)[order[:_BEST]]
 
     def affordable(self, count: int) -> int:
         """So many runs, or fewer if they are very long."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from overtpoly._verification.descent import descent
 from overtpoly._verification.margins import Margins, margins
 from overtpoly._verification.replay import Counterexample, breakable, leaves, replay
 
+Doubt: TypeAlias = Literal["time", "rounding", "enclosure"]
+
 _DENSITY = 16
+_SLIGHT = 1e-6  # of the states' size: a failure by no more may be the error of an enclosure or a simulation
 _FREE_REPLAYS = 6  # of ever deeper failures; any more must fit in their share of the work
 _REPLAY_SHARE = 0.25
 # In tape entries: enclosing one step of one run; proposing and judging a batch, and each point of its runs.
@@ -39,6 +43,7 @@ class Falsifier:
         self._loop, self._pool = loop, Pool(loop)
         self.counterexample: Counterexample | None = None
         self._refused: list[float] = []
+        self._late = False  # whether the last replay ran out of time
         self._allowed, self._clauses = 0.0, list(filter(breakable, loop.monitor.clauses))
         methods = (descent, 2.0), (bisection, 2.0), (random_search, 1.0)
         free = self._clauses and any(
@@ -50,6 +55,14 @@ class Falsifier:
     def closest(self) -> float:
         """The least margin of any run so far."""
         return self._pool.closest
+
+    @property
+    def doubt(self) -> Doubt:
+        """Why the closest run is no counterexample, though its margin is negative."""
+        if self._late:
+            return "time"
+        size = np.abs(self._pool.best.start[:, 0]).max()
+        return "rounding" if -self.closest <= _SLIGHT * max(size, 1.0) else "enclosure"
 
     def best_runs(self, deadline: float | None = None) -> Runs:
         return self._simulated(self._pool.best, deadline)
@@ -69,6 +82,7 @@ class Falsifier:
             run = self._pool.clipped(runs[[least]])
             self.counterexample = replay(self._loop, run.start, run.disturbances, deadline)
             self._refused.append(float(margin[least]))
+            self._late = deadline is not None and time.time() > deadline
         self._pool.add(margin, runs)
 
     def search(self, work: float, deadline: float | None = None) -> None:

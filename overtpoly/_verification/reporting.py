@@ -9,8 +9,17 @@ import numpy as np
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._results.report import Report, Verdict
 from overtpoly._results.tube import Tube
-from overtpoly._verification.falsify import Falsifier
+from overtpoly._verification.falsify import Doubt, Falsifier
 from overtpoly._verification.trajectories import as_trajectory
+
+_DOUBTS: dict[Doubt, str] = {
+    "time": "That run breaks the property in simulation, but the time ran out before it was checked. Raise "
+    "time_limit.",
+    "rounding": "That run breaks the property in simulation, but rounding could explain it. Leave a margin.",
+    "enclosure": "That run breaks the property in simulation, but it is too sensitive or too stiff to "
+    "enclose. For a sensitive one, ask about fewer steps. For a stiff one, replace each very fast state "
+    "by the value that it settles to.",
+}
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,5 @@ def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
         reason += f" The closest run found has a margin of {falsifier.closest:.3g}."
     advice = proof.advice
     if falsifier.closest < 0:
-        cause = "rounding or the time between its points" if loop.integration == "continuous" else "rounding"
-        advice = f"That run breaks the property in simulation, but {cause} could explain it. Leave a margin."
+        advice = _DOUBTS[falsifier.doubt]
     return Report(Verdict.UNKNOWN, proof.tube, specification=text, reason=reason, advice=advice)

@@ -170,3 +170,36 @@ def test_two_tanks_come_level_and_stay_so():
     found = run(make_loop(plant, [0, 0], [0, 0], dt=0.5, horizon=4), [0.9, 0.3])
     half = np.maximum(np.sqrt(0.6) - np.arange(33) / 16, 0) ** 2 / 2
     np.testing.assert_allclose(found.path[:, 0], [0.6 + half, 0.6 - half], atol=1e-9)
+
+
+@pytest.mark.parametrize("steepness", [100, -100, 5.0])
+def test_a_logistic_far_from_zero_is_neither_refused_nor_misread(steepness):
+    rate = lambda x: 1 / (1 + sp.exp(steepness * (x - 10.5))) - x * sp.exp(-100 * (x + 1.5))  # noqa: E731
+    found = run(make_loop(lambda x, u: [1, rate(x[0])], [0, 0], [0, 0]), [10, 0])
+    assert found.states[1, 0, 1] == pytest.approx(0.5, rel=1e-9)
+
+
+def test_a_run_that_leaves_a_domain_between_samples_names_the_function():
+    loop = make_loop(lambda x, u: [-1, sp.sqrt(x[0] - 1)], [0, 0], [0, 0], horizon=3)
+    found = run(loop, [[9, 0], [2.5, 0]])
+    assert find_fault(loop, found, 1) is None
+    assert "sqrt(x[0] - 1)" in (fault := find_fault(loop, found, 3)) and "between steps 1 and 2" in fault
+
+
+def test_with_jumps_only_the_chosen_piece_and_the_index_can_be_at_fault():
+    def fault(update, starts):
+        loop = make_loop(lambda x, u: [update(x[0])], [0], [0], kind="map", horizon=2)
+        return find_fault(loop, run(loop, np.c_[starts]), 2)
+
+    # The runs are on both sides of the pole, and none is near it.
+    assert fault(lambda x: sp.Piecewise((1 / x, sp.Abs(x) > 1), (x, True)), [-2, 0, 2]) is None
+    assert "step 1" in fault(lambda x: sp.Piecewise((sp.sqrt(x - 1), x > 0), (x, True)), [-2, 1.25, 9])
+    assert "it is 2 at step 1" in fault(lambda x: op.select(sp.floor(x), [2.5, 0]), [1, 0])
+
+
+def test_a_continuous_plant_may_jump_with_its_held_input():
+    relay = op.Controller.from_weights([[[1.0]]], [[0.0]])
+    loop = make_loop(lambda x, u: [-sp.sign(u[0]) * (1 + x[0] ** 2)], [0], [0], controller=relay, horizon=3)
+    np.testing.assert_allclose(
+        run(loop, [np.tan(0.7)]).states[0, 0], np.tan([0.7, -0.3, 0.7, -0.3]), rtol=1e-9
+    )

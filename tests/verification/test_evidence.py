@@ -151,3 +151,13 @@ def test_intervals_allow_for_the_rounding_of_a_disturbance(top, broken):
     loop = system(lambda x, u: x, [0.1], [0.1], equation="update", horizon=1, specification=below).loop
     run = np.full((1, 1), 0.1), np.full((1, 1, 1), 0.2)
     assert replay._intervals_fail(loop, loop.monitor.clauses[0], *run) == broken
+
+
+def test_the_advice_says_why_a_failing_run_was_not_believed_and_it_helps():
+    def missing(plant):
+        goal = op.Eventually(op.Box([-INF, -1], [INF, 0.1]))
+        return system(plant, [0, 1], [0, 1], specification=goal, **ODE).verify(max_cells=1)
+
+    stiff = missing(lambda x, u: [1e5 * (x[1] - x[0]), -x[1] - 0.1 * x[0]])
+    assert stiff.verdict == "unknown" and "value that it settles to" in stiff.advice
+    assert missing(lambda x, u: [0, -1.1 * x[1]]).verdict == "falsified"

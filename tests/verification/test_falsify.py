@@ -57,9 +57,7 @@ def test_a_staircase_is_descended_without_a_gradient():
         distance = sum(sp.Abs(a - b) for a, b in zip(x, (0.31, 0.72, 0.55), strict=True))
         return [sp.floor(200 * distance) if i == 0 else 0 for i in range(3)]
 
-    away = op.Always(op.Box([0.5, -1, -1], [INF, 1, 1]), steps=(1, 1))
-    if not hasattr(op, "select"):
-        pytest.skip("no jumps")
+    away = op.Always(op.Box([0.5, -INF, -INF], [INF] * 3), steps=(1, 1))
     found = searched(system(plant, [0] * 3, [1] * 3, equation="update", horizon=1, specification=away), 5e6)
     assert found.counterexample.enclosed
     np.testing.assert_allclose(found.counterexample.run.states[:, 0, 0], [0.31, 0.72, 0.55], atol=0.005)
