@@ -348,6 +348,7 @@ class Search:
         ]
         self.cover, met = self.cover.narrowed(done.hull, closed, done.hull), np.concatenate(closed)
         goal.close(boxes[met], np.zeros(met.sum(), dtype=bool))
+        self._has_tail |= done.proved and done.reached < self.loop.horizon and goal.bounds_every_run
         if met.all():  # so whatever stopped the bisection did not limit the result
             self.limits.clear()
         self.reached = max(self.reached, done.reached)

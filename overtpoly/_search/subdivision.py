@@ -168,7 +168,9 @@ class Subdivision:
             only = Limit(known, error, _FREE_THICKNESS * self._tolerance, harmless=not full)
             fewer, places = self._merged(cells, count if full else 1, step, only)
             gain = 1 - len(fewer) / len(cells)
-            self._interval = max(self._interval * (0.7 if gain > 0.4 else 1.5 if gain < 0.15 else 1), _LEAST_INTERVAL)
+            self._interval = max(
+                self._interval * (0.7 if gain > 0.4 else 1.5 if gain < 0.15 else 1), _LEAST_INTERVAL
+            )
             alone, old = np.bincount(places)[places] == 1, blame
             cells, blame = fewer, np.zeros((len(fewer), old.shape[1]))
             blame[places[alone]] = old[alone]

@@ -57,7 +57,10 @@ def clustered(
             errors = np.maximum(
                 *(np.einsum("pij,pij->p", curvatures[end], unions) for end in (first, second))
             )
-            allowed = np.flatnonzero((costs < _OVERLAPPING) | (errors < only.error) & (costs < (_HARMLESS if only.harmless else np.inf)))
+            allowed = np.flatnonzero(
+                (costs < _OVERLAPPING)
+                | (errors < only.error) & (costs < (_HARMLESS if only.harmless else np.inf))
+            )
         if not len(allowed):
             break
         pairs = allowed[_matching(first[allowed], second[allowed], costs[allowed], len(kinds))]

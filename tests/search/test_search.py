@@ -84,7 +84,15 @@ def test_a_cell_hands_over_each_period_with_the_step_that_ends_it():
     phases = unknown_phases(loop.controller, 6)
     outcome = bound_batch(
         Task(
-            loop, DoneAfterStepTwo(), cell, phases, np.full((2, 2, 13), np.inf), np.full(2, 9.0), None, None, False
+            loop,
+            DoneAfterStepTwo(),
+            cell,
+            phases,
+            np.full((2, 2, 13), np.inf),
+            np.full(2, 9.0),
+            None,
+            None,
+            False,
         )
     )
     steps_then_periods = [True] * 3 + [False] * 4 + [True] * 2 + [False] * 4
