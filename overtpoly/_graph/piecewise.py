@@ -12,7 +12,7 @@ import sympy as sp
 from sympy.functions.elementary import piecewise
 from sympy.logic.boolalg import Boolean
 
-from overtpoly._graph.symbolic import Shared
+from overtpoly._graph.symbolic import Shared, interned
 
 
 class ExprCondPair(piecewise.ExprCondPair):
@@ -42,14 +42,11 @@ class Piecewise(Shared, sp.Piecewise):
                 break
         if not pieces:
             return sp.nan
-        return pieces[0].expr if pieces[0].cond is sp.true else sp.Basic.__new__(cls, *pieces)
+        return pieces[0].expr if pieces[0].cond is sp.true else interned(sp.Basic.__new__(cls, *pieces))
 
 
 class Mod(Shared, sp.Mod):
     """Is worked out only for two numbers."""
-
-    def __new__(cls, dividend: Any, divisor: Any, **options: Any) -> Any:
-        return sp.Function.__new__(cls, dividend, divisor, **options)
 
     @classmethod
     def eval(cls, dividend: sp.Expr, divisor: sp.Expr) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import sympy as sp
@@ -14,11 +15,26 @@ from overtpoly._errors import UnsupportedError
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.records import fingerprint
 
+_LIVE: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
+
+
+def interned(expression: Any) -> Any:
+    """The one object that stands for all that equal a :class:`Shared` expression."""
+    if not isinstance(expression, Shared):
+        return expression
+    return _LIVE.setdefault((type(expression), expression.args), expression)
+
 
 class Shared:
-    """Remembers its symbols. SymPy asks for them at every comparison, along every path to a shared part."""
+    """Stops SymPy's walks through an expression, which visit a shared part once for each path to it.
+
+    It remembers its symbols. And equal ones are one object, so that a comparison need not look inside.
+    """
 
     args: tuple[Any, ...]
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        return interned(sp.Function.__new__(cls, *arguments, **options))
 
     @cached_property
     def _symbols(self) -> frozenset[sp.Symbol]:

@@ -16,6 +16,7 @@ from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputTypeError
 from overtpoly._graph.expressions import compile_expressions
 from overtpoly._graph.graph import Affine, Graph
+from overtpoly._graph.guard import guarded
 from overtpoly._graph.sharpness import sharpened, whole_entries, zero_entries
 from overtpoly._regions.box import Box, exact_sides, floats_within
 from overtpoly._regions.monitor import Monitor
@@ -195,4 +196,5 @@ def compiled(loop: ClosedLoop) -> CompiledLoop:
 @lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> CompiledLoop:
     """A worker is sent the loop with every task. Getting the same object keeps what it derived from it."""
-    return CompiledLoop(*pickle.loads(packed))
+    with guarded():  # SymPy builds the expressions again, and would walk their shared parts along every path
+        return CompiledLoop(*pickle.loads(packed))

@@ -174,6 +174,8 @@ def test_nested_conditions_take_no_exponential_work():
         return [height]
 
     def calls(count):
+        earlier = call_symbolically(lambda state: bounces(state, count), "f", real_symbols(["x[0]", "x[1]"]))
+        sp.core.cache.clear_cache()  # so that equal expressions are built anew beside the earlier ones
         events = itertools.count()
         sys.setprofile(lambda *_: next(events))
         try:
@@ -181,6 +183,7 @@ def test_nested_conditions_take_no_exponential_work():
         finally:
             sys.setprofile(None)
         assert controller([0.5, 0.5])[0] == float(bounces([HALF, HALF], count)[0])
+        del earlier
         return next(events)
 
     assert calls(12) < 8 * calls(6)

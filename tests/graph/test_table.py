@@ -1,5 +1,6 @@
 """Every entry of the table, against mpmath."""
 
+import dataclasses
 import itertools
 import math
 import pickle
@@ -173,6 +174,14 @@ def test_the_line_of_a_square_holds_where_it_is_extreme():
     rng = np.random.default_rng(4)
     upper = rng.uniform(1, 2, 100)
     check_line(table.power(Fraction(2)), -upper * rng.choice([1, 0.999], 100), upper, share=1e-6)
+
+
+def test_a_gated_bound_holds_however_poor_the_point_that_is_looked_up():
+    coarse = dataclasses.replace(table.MISH)
+    vars(coarse)["_pieces"] = [(a, b, rates[::999], x[::999]) for a, b, rates, x in table.MISH._pieces]
+    slope, lower, upper = np.linspace(-0.1, 1.05, 12), np.full(12, -2.2), np.full(12, 1.4)
+    bounds = coarse.deviation(slope, lower, upper)
+    check(table.MISH, slope, lower, upper, *bounds, share=0.1)
 
 
 def test_a_wave_over_many_periods_is_flat():
