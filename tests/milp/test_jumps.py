@@ -49,7 +49,7 @@ SYSTEMS = {
     ),
     "mode": lambda: looped(
         lambda x, u: [
-            x[0] + op.select(x[1], [0.25, -0.5]) + sp.Piecewise((9, x[1] > 1), (0, True)),
+            x[0] + op.select(x[1], [0.25, -0.5]) + sp.Piecewise((9, x[1] > 1), (0.125, x[1] > 0), (0, True)),
             sp.Piecewise((1, x[0] > 0.5), (0, x[0] < 0), (x[1], True)),
         ],
         [0, 0],
@@ -145,14 +145,14 @@ def test_a_floor_with_too_many_values_becomes_a_line():
 @pytest.mark.parametrize(
     ("plant", "message"),
     [
-        (lambda x, u: [sp.Piecewise((sp.sqrt(x[0]), x[0] > -0.5), (0, True))], "sqrt"),
-        (lambda x, u: [sp.Piecewise((1, x[0] > 0), (2, x[0] < 0))], "conditions"),
-        (lambda x, u: [op.select(sp.floor(2 * x[0]), [1, 2])], "index"),
+        (lambda x, u: [sp.Piecewise((sp.sqrt(x[0] - 0.3), x[0] > 0.29999), (0, True))], "sqrt"),
+        (lambda x, u: [sp.Piecewise((1, x[0] > 0.3), (2, x[0] < 0.3))], "conditions"),
+        (lambda x, u: [op.select(sp.floor(1 / (1e-9 + (x[0] - 0.3) ** 2) / 5e8), [1, 2])], "index"),
     ],
 )
 def test_a_piece_that_may_be_undefined_where_it_is_chosen_is_an_error(plant, message):
     with pytest.raises(DomainError, match=message):
-        looped(plant, [-1], [1]).reach(op.Concrete(relaxation=False))
+        looped(plant, [-1], [1], horizon=1).reach(op.Concrete(relaxation=False))
 
 
 def test_a_property_may_jump():
