@@ -63,10 +63,10 @@ assert report.verdict == "verified"
 # %%
 # From where does it work?
 # ------------------------
-# The resets are all near upright. Put the cart at rest in the centre, and ask about every tilt that is
-# allowed and rates up to 3 rad/s. The pole is lost where it already falls fast towards the side it leans to.
+# The resets are all near upright. Put the cart at rest in the centre, and ask whether the pole survives 10
+# steps from every tilt that is allowed, at rates up to 3 rad/s. It is lost where it already falls fast.
 wide = op.Box([0, 0, -0.2, -3], [0, 0, 0.2, 3])
-where = op.systems.CartPole(controller, horizon=20, initial_set=wide).partition(tolerance=0.05)
+where = op.systems.CartPole(controller, horizon=10, initial_set=wide).partition(tolerance=0.05)
 print(where)
 ax = where.plot()
 plt.show()

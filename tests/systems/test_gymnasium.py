@@ -31,6 +31,10 @@ def test_every_car_reaches_the_flag_on_the_same_swing(system, flag, steps):
     assert (arrival.min(), arrival.max()) == steps
 
 
+def test_the_mountain_car_is_verified():
+    assert systems.MountainCar(initial_set=op.Box([-0.51, 0], [-0.49, 0])).verify().verdict == "verified"
+
+
 def test_the_pendulum_swings_up_on_either_side():
     angle = runs(systems.SwingUp())[0, :, 100:]
     assert np.cos(angle).min() > 0.95
