@@ -47,6 +47,10 @@ def bisection(pool: Pool) -> Method:
             going = np.flatnonzero((widest * _SECTIONS > _SMOOTH * total) & (widest < (1 - _SHEER) * total))
             chosen = gaps.argmax(axis=0)[going] * len(left) + going
             left, right = points[chosen], points[chosen + len(left)]
+            pool.promising = (
+                turn == 0
+            )  # there is a second basin, and most of the gain comes in the last rounds
+        pool.promising = False
 
 
 def _scouts(pool: Pool, *, local: bool) -> Candidates:

@@ -54,6 +54,7 @@ class Pool:
         self.best = Candidates(np.empty((loop.nstates, 0)), np.empty((loop.nstates, 0, loop.horizon)))
         self.work = 0.0  # of all the methods, in tape entries
         self.deadline: float | None = None
+        self.promising = False  # set by a method that should be let to finish what it has begun
 
     @property
     def closest(self) -> float:

@@ -93,14 +93,14 @@ class Falsifier:
         pool = self._pool
         pool.deadline, self._allowed = deadline, self._allowed + work
         with np.errstate(all="ignore"):
-            while pool.work < self._allowed and not self.counterexample:
+            while (pool.work < self._allowed or pool.promising) and not self.counterexample:
                 if deadline is not None and time.time() > deadline:
                     return
-                for searcher in sorted(self._searchers, key=lambda each: each.work / each.weight):
-                    if self._turn(searcher):
-                        break
-                else:
+                if not pool.promising:
+                    self._searchers.sort(key=lambda each: each.work / each.weight)
+                if (searcher := next(filter(self._turn, self._searchers), None)) is None:
                     return
+                self._searchers.sort(key=lambda each: each is not searcher)
 
     def check(self, tube: Tube) -> None:
         """Drop a counterexample that rests on simulation, if it leaves a tube that holds every real run."""

@@ -24,17 +24,15 @@ def searched(loop_system, *allowances, deadline=None):
     return falsifier
 
 
-def two_wells(**attributes):
+def two_wells(reach=0.4):
     """Runs settle at 1 or -1, but for those within 1e-9 of the curve x = 0.3 sin(3 y), which linger."""
 
     def plant(x, u):
         ridge = 0.3 * sp.sin(3 * x[1])
         return [ridge + sp.tanh(3 * (x[0] - ridge)), x[1]]
 
-    settled = op.Never(op.Box([-0.4, -INF], [0.4, INF]), steps=(19, 20))
-    return system(
-        plant, [-1, 0.1], [0.9, 1], equation="update", horizon=20, specification=settled, **attributes
-    )
+    settled = op.Never(op.Box([-reach, -INF], [reach, INF]), steps=(19, 20))
+    return system(plant, [-1, 0.1], [0.9, 1], equation="update", horizon=20, specification=settled)
 
 
 def test_bisection_finds_the_run_between_two_basins():
@@ -44,8 +42,8 @@ def test_bisection_finds_the_run_between_two_basins():
 
 
 def test_the_search_repeats_however_its_work_is_given():
-    whole, parts = searched(two_wells(), 3e5), searched(two_wells(), 1e5, 0, 5e4, 1.5e5)
-    assert whole.closest == parts.closest < searched(two_wells()).closest
+    whole, parts = searched(two_wells(1e-9), 3e6), searched(two_wells(1e-9), 1e5, 0, 9e5, 2e6)
+    assert whole.closest == parts.closest < searched(two_wells(1e-9)).closest
 
 
 def test_nothing_is_searched_after_the_deadline():
@@ -81,5 +79,5 @@ def test_a_long_run_that_fails_early_is_a_counterexample_within_the_time_limit()
 
 
 def test_the_swing_up_can_linger_at_its_saddle(data):
-    found = searched(gym.load("swing-up", data / "gym"), 1e8).counterexample
+    found = searched(gym.load("swing-up", data / "gym"), 5e6).counterexample
     assert found.enclosed and np.cos(found.run.states[0, 0, 150:]).min() < 0.95
