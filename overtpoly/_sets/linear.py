@@ -15,6 +15,10 @@ class Domain:
 
     Generators are ``(count, n, cells)``, with ``|e| <= 1``; the other arrays are ``(n, cells)``. The first
     ``axes`` generators are the images of the cell's own sides.
+
+    The slack may be a box round further generators, ``boxed``, which are ``(cells, n, count)``. The points
+    are then only those that these give, plus a box of what the slack has beyond their sizes. It is sound to
+    ignore that.
     """
 
     centre: Array
@@ -23,12 +27,20 @@ class Domain:
     lower: Array
     upper: Array
     axes: int
+    boxed: Array | None = None
+    deep: bool = False  # whether it is for a graph whose layers would inflate the slack
 
     def select(self, cells: Mask | Indices) -> Domain:
         parts = np.broadcast_arrays(self.centre, self.slack, self.lower, self.upper)
         centre, slack, lower, upper = (part[:, cells] for part in parts)
         generators = np.broadcast_to(self.generators, (len(self.generators), *self.centre.shape))
-        return Domain(centre, generators[..., cells], slack, lower, upper, self.axes)
+        boxed = None if self.boxed is None else self.boxed[cells]
+        return Domain(centre, generators[..., cells], slack, lower, upper, self.axes, boxed, self.deep)
+
+    def without_slack(self) -> Domain:
+        """A set around this one, with a generator for each side of the slack."""
+        generators = np.concatenate([self.generators, np.eye(len(self.slack))[:, :, None] * self.slack])
+        return Domain(self.centre, generators, np.zeros_like(self.slack), self.lower, self.upper, self.axes)
 
 
 @dataclass(frozen=True)

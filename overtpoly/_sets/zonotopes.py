@@ -48,20 +48,15 @@ class Zonotopes:
     def domain(self, rows: int | None = None, *, deep: bool = False, whole: bool = False) -> Domain:
         """A simpler set around the first ``rows`` coordinates, on which to linearize.
 
-        It keeps the cell's sides and boxes the rest, which loosens only the error terms. For a ``deep`` graph
-        the box is given as generators, since slack grows from layer to layer. ``whole`` boxes nothing.
+        It keeps the cell's sides and boxes the rest, which loosens only the error terms. A ``deep`` graph
+        takes the box as generators, since slack grows from layer to layer. ``whole`` boxes nothing.
         """
         part = slice(rows)
-        generators, slack = self.generators[:, part, : self.axes].T, self.slack[part]
+        centre, dust, lower, upper, slack, _ = self.vectors[:, part]
         if whole or (deep and self.generators[:, 0].size <= _FEW_COEFFICIENTS):
-            generators, slack = self.generators[:, part].T, self.dust[part]
-        elif deep:
-            n, cells = slack.shape
-            sides, generators = generators, np.zeros((self.axes + n, n, cells))
-            generators[: self.axes] = sides
-            generators[self.axes :].reshape(n * n, cells)[:: n + 1] = slack
-            slack = np.zeros((n, cells))
-        return Domain(self.centre[part], generators, slack, self.lower[part], self.upper[part], self.axes)
+            return Domain(centre, self.generators[:, part].T, dust, lower, upper, self.axes)
+        sides, boxed = self.generators[:, part, : self.axes].T, self.generators[:, part, self.axes :]
+        return Domain(centre, sides, slack, lower, upper, self.axes, boxed, deep)
 
     def support(self, jacobian: Array) -> Array:
         """A bound ``(outputs, cells)`` on ``|jacobian @ (x - centre)|``, for leading coordinates ``x``."""

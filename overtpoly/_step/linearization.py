@@ -120,10 +120,13 @@ def _in_kernel(
     (inputs, cells), outputs, axes = domain.centre.shape, len(graph.outputs), domain.axes
     vectors = np.empty((4, outputs, cells))
     jacobian, blame = np.empty((cells, outputs, inputs)), np.empty((cells, outputs, axes))
+    boxed = domain.boxed
+    if boxed is not None and boxed.strides[2] != boxed.itemsize:
+        boxed = boxed.copy()
     KERNEL.native.linearize(
         *(compiled, axes, int(intervals), _MOST_PROMOTED),
         *(domain.centre, domain.generators, domain.slack, domain.lower, domain.upper),
-        *(vectors, jacobian, blame, strays, bounds),
+        *(vectors, jacobian, blame, strays, bounds, boxed),
     )
     line = Linearization(vectors[0], jacobian, vectors[1], blame, vectors[2], vectors[3])
     if graph.restricted and len(lost := np.flatnonzero(np.isnan(line.error).any(axis=0))):
@@ -143,7 +146,7 @@ def _fault_among(graph: Graph, domain: Domain, lost: Indices) -> Fault | None:
 
 
 class _Passes:
-    """Both passes in NumPy; ``_kernel/src/tape.h`` is their twin. Arrays are ``(entries, cells)``.
+    """Both passes in NumPy; ``_kernel/src/tape.h`` has their twin. Arrays are ``(entries, cells)``.
 
     For each entry ``dev = generators @ e ± slack``, ``|dev| <= spread`` and ``|centre| + |dev| <= size``.
     The spread has room for the rounding of ``centre ± spread``.
@@ -151,6 +154,7 @@ class _Passes:
 
     def __init__(self, graph: Graph, domain: Domain, intervals: bool) -> None:
         self._graph, self._axes, self._intervals = graph, domain.axes, intervals
+        domain = domain.without_slack() if domain.deep else domain
         count, inputs, cells = domain.generators.shape
         spare = min(_MOST_PROMOTED, sum(node.size for node in graph.buried))
         self._rounding = (graph.longest_sum + inputs + count + spare + WEIGHT_ULPS + 8) * EPS

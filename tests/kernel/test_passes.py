@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import sympy as sp
 
+from overtpoly._arrays import EPS
+from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.intervals import bound_outputs
 from overtpoly._kernel.loader import KERNEL
+from overtpoly._sets.linear import Domain
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.linearization import UNSTABLE, Tape, linearize, switches
 from overtpoly._step.picard import corridor
@@ -101,6 +104,59 @@ def test_a_lone_cell_gets_the_line_that_it_would_in_a_batch(build, rng, graph, c
     for cells in ([0], [11], [4, 7]):
         for ours, whole in zip(parts(linearize(graph, domain.select(cells))), together, strict=True):
             np.testing.assert_allclose(ours, whole[cells], 1e-6, 1e-9)
+
+
+def thin(rng, cells, width, dust):
+    """Domains whose slack is a box round 37 generators that nearly share one direction, and dust."""
+    boxed = rng.normal(size=(cells, 3, 1)) * rng.normal(size=(cells, 1, 37)) + 0.02 * rng.normal(
+        size=(cells, 3, 37)
+    )
+    sides, boxed = scattered(rng, cells, 0.1 * width), boxed * width / 37
+    slack = (np.abs(boxed).sum(axis=2).T + dust * width) * (1 + 1e-14)
+    return replace(sides, slack=slack, lower=sides.lower - 99, upper=sides.upper + 99, boxed=boxed, deep=True)
+
+
+@every_graph
+@pytest.mark.parametrize(
+    ("cells", "width", "dust"), [(1, 0.3, 0), (11, 0.3, 0), (11, 1, 0.3), (9, 1e-3, 0.1)]
+)
+def test_boxed_generators_hold_the_points_that_they_give(build, rng, graph, cells, width, dust):
+    domain = thin(rng, cells, width, dust)
+    tape = Tape(graph, domain)
+    line, (lower, upper) = tape.linearization(), tape.bounds()
+    for normal in rng.normal(size=(150, 3)):  # each gives the vertex that is furthest along it
+        move = (domain.generators * np.sign(normal @ domain.generators)[:, None]).sum(axis=0)
+        move += (domain.boxed * np.sign(normal @ domain.boxed)[:, None]).sum(axis=2).T
+        move += dust * width * np.sign(normal)[:, None]
+        values = graph.trace(domain.centre + move)
+        miss = values[graph.outputs] - line.centre - np.einsum("coi,ic->oc", line.jacobian, move)
+        assert np.all(np.abs(miss) <= line.error + 1e-12)
+        assert np.all((lower - 1e-12 <= values) & (values <= upper + 1e-12))
+
+
+@pytest.mark.parametrize("name", ["relu", "tanh"])
+def test_boxed_generators_are_nearly_as_good_as_plain_ones(build, rng, name):
+    domain = thin(rng, 40, 0.3, 0)
+    whole = np.concatenate([domain.generators, domain.boxed.T])
+    others = (
+        replace(domain, generators=whole, slack=0 * domain.slack, boxed=None),
+        replace(domain, boxed=None),
+    )
+    ours, best, box = (
+        linearize(GRAPHS[name], d).error.sum() for d in (domain, others[0], others[1].without_slack())
+    )
+    assert ours < 1.1 * best and ours < 0.7 * box
+
+
+def test_unboxing_rounds_outward(build, rng):
+    builder, weight = Builder(2), np.array([[1.0, -1.0]])
+    graph = builder.finish(builder.apply(table.ABS, builder.affine(builder.inputs, weight)))
+    boxed = np.ones((8, 2, 4096)) * 0.4 * EPS  # each of these is lost from a sum that has a large term
+    boxed[:, :, :32], boxed[:, 1, 32:] = 1.0, 0.0
+    zero = np.zeros((2, 8))
+    domain = Domain(zero, zero[None], zero + 32 + 2048 * EPS, zero - 99, zero + 99, 1, boxed)
+    upper = Tape(graph, domain).bounds()[1][2]
+    assert np.all((upper >= 4064 * 0.4 * EPS) & (upper < 1e-9))
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])

@@ -113,6 +113,7 @@ def test_support_covers_small_generators_that_a_sum_loses():
 def test_a_domain_contains_its_zonotope(rng, options, steps, error):
     sets = example(rng, steps=steps, error=error)
     domain = sets.domain(**options)
+    domain = domain.without_slack() if domain.deep else domain
     np.testing.assert_array_equal(domain.generators[:3].T, sets.generators[:, :, :3])
     for cell in range(CELLS):
         along = directions(rng, 3)

@@ -49,12 +49,16 @@ typedef struct {
     Index *row_starts, *entries; /* if not NULL, `weight` holds only the nonzeros, which read these entries */
 } Node;
 
+/* The most that an entry's range matters to a node that reads it. */
+enum { FEEDS_NO_FUNCTION, FEEDS_RECTIFIER, FEEDS_FUNCTION };
+
 /* A graph. */
 typedef struct {
     Index inputs, outputs, size, count;
     Index *output;
     Node *nodes;
     Index *last_reader; /* for each entry, the last node that reads it, or -1 */
+    char *feeds;        /* for each entry */
     Index widest;       /* the most sources or entries of a node */
     Index longest_sum;  /* the most terms in a sum going forward, plus the most going back */
     Index weights;      /* those that are multiplied */

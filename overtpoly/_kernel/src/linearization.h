@@ -1,7 +1,10 @@
 /* `linearize`: one task takes LANES cells through both passes, while their forms are in cache.
- * It has a axes, g generators and p spare ones. If v is not zero, intervals are followed at every node. */
+ * It has a axes, g generators, q boxed ones and p spare ones. If v is not zero, intervals are followed at every node. */
 
-enum { IN_CENTRE, IN_GENERATORS, IN_SLACK, IN_LOWER, IN_UPPER, OUT_VECTORS, OUT_JACOBIAN, OUT_BLAME, OUT_STRAYS, OUT_BOUNDS };
+enum { IN_CENTRE, IN_GENERATORS, IN_SLACK, IN_LOWER, IN_UPPER, OUT_VECTORS, OUT_JACOBIAN, OUT_BLAME, OUT_STRAYS, OUT_BOUNDS, IN_BOXED };
+
+/* The domain's generators, with those that its slack becomes. */
+INLINE Index given_generators(const Job *job) { return SIZE(job, 'g') + (job->arrays[IN_BOXED].data ? SIZE(job, 'i') : 0); }
 
 INLINE Index spare_generators(const Job *job) {
     return job->program->buried < SIZE(job, 'p') ? job->program->buried : SIZE(job, 'p');
@@ -9,13 +12,13 @@ INLINE Index spare_generators(const Job *job) {
 
 /* Whether each cell is a task of its own. The work on an entry is about that of eight more vectors. */
 INLINE bool is_packed(const Job *job) {
-    Index usual = SIZE(job, 'g') + spare_generators(job) / 2;
+    Index usual = given_generators(job) + spare_generators(job) / 2;
     return SIZE(job, 'c') * (8 + ceiling_of(usual, LANES)) < 8 + usual;
 }
 
 /* An odd stride spreads the entries over all the sets of the cache. */
 INLINE Index entry_stride(const Job *job) {
-    return (GENERATORS + vectors_for(is_packed(job), SIZE(job, 'g') + spare_generators(job))) | 1;
+    return (GENERATORS + vectors_for(is_packed(job), given_generators(job) + spare_generators(job))) | 1;
 }
 
 INLINE Index adjoint_width(const Program *program) { return program->outputs > FEW ? program->outputs : FEW; }
@@ -26,15 +29,39 @@ static void read_domain(Tape *tape, const Job *job, Index first, Index left) {
         Vector *entry = entry_at(tape, i);
 #define READ(which) gather(at(&in[which], i, first, 0), in[which].stride[1], left)
         entry[CENTRE] = READ(IN_CENTRE), entry[SLACK] = READ(IN_SLACK), entry[ERROR] = ZERO;
-        if (tape->packed && tape->given) entry[GENERATORS + tape->given - 1] = ZERO;
+        for (Index g = 0; g < tape->given; g++) entry[GENERATORS + g] = ZERO;
         for (Index g = 0; g < SIZE(job, 'g'); g++) {
             const double *from = at(&in[IN_GENERATORS], g, i, first);
             if (tape->packed) entry[GENERATORS + g / LANES][g % LANES] = *from;
             else entry[GENERATORS + g] = gather(from, in[IN_GENERATORS].stride[2], left);
         }
+        if (tape->boxed.generators) {
+            Index g = tape->boxed.first + i;
+            if (tape->packed) entry[GENERATORS + g / LANES][g % LANES] = entry[SLACK][0];
+            else entry[GENERATORS + g] = entry[SLACK];
+            entry[SLACK] = ZERO;
+        }
         measure(tape, entry);
         confine(entry, (Interval){READ(IN_LOWER), READ(IN_UPPER)});
 #undef READ
+    }
+}
+
+static void forward(Tape *tape) {
+    Index smooth = 0, layers = 0; /* entries of wide smooth layers so far, and nonlinear nodes */
+    for (Index index = 0; index < tape->program->count; index++) {
+        const Node *node = &tape->program->nodes[index];
+        if (node->kind == AFFINE) {
+            node->row_starts ? forward_sparse(tape, node) : forward_dense(tape, node);
+        } else if (node->kind == PRODUCT) {
+            forward_product(tape, node);
+        } else {
+            if (node->size <= FEW && smooth > 4 * FEW && layers > 1) narrow(tape, node, index);
+            forward_elementwise(tape, node, index);
+            if (node->size > FEW && !node->function.piecewise_linear) smooth += node->size;
+        }
+        for (Index r = 0; node->kind != ELEMENTWISE && r < node->size; r++) unbox(tape, node->start + r);
+        layers += node->kind != AFFINE;
     }
 }
 
@@ -60,13 +87,17 @@ static void run_linearization(const Job *job, Index task, void *scratch) {
     Index first = packed ? task : task * LANES, left = packed ? 1 : SIZE(job, 'c') - first;
     Index outputs = program->outputs, axes = vectors_for(packed, SIZE(job, 'a'));
     Tape tape = {.program = program, .entries = scratch, .stride = entry_stride(job), .packed = packed};
-    tape.intervals = SIZE(job, 'v'), tape.count = tape.given = vectors_for(packed, SIZE(job, 'g'));
-    tape.most = SIZE(job, 'g') + spare_generators(job), tape.used = splat(SIZE(job, 'g'));
+    tape.intervals = SIZE(job, 'v'), tape.count = tape.given = vectors_for(packed, given_generators(job));
+    tape.most = given_generators(job) + spare_generators(job), tape.used = splat(given_generators(job));
     tape.each = SIZE(job, 'p') / 2;
     tape.rounding = (program->longest_sum + program->inputs + tape.most + WEIGHT_ULPS + 8) * EPS;
     tape.adjoint = tape.entries + program->size * tape.stride;
     Vector *errors = tape.adjoint + program->size * adjoint_width(program), *blame = errors + outputs;
-    tape.room = (Index *)(blame + outputs * axes);
+    Vector *inverse = blame + outputs * axes, *excess = inverse + program->inputs, *slopes = excess + program->inputs;
+    tape.form = slopes + program->inputs, tape.room = (Index *)(tape.form + tape.given);
+    if (out[IN_BOXED].data)
+        tape.boxed = (Boxed){at(&out[IN_BOXED], first, 0, 0), left < LANES ? left : LANES, out[IN_BOXED].stride[0],
+                             out[IN_BOXED].stride[1], SIZE(job, 'q'), SIZE(job, 'g'), false, inverse, excess, slopes};
 
     read_domain(&tape, job, first, left);
     forward(&tape);
@@ -101,7 +132,8 @@ static bool plan_linearization(Job *job) {
     const Program *program = job->program;
     job->run = run_linearization, job->tasks = is_packed(job) ? SIZE(job, 'c') : ceiling_of(SIZE(job, 'c'), LANES);
     job->scratch = program->size * (entry_stride(job) + adjoint_width(program)) + program->outputs * (1 + SIZE(job, 'a'));
-    job->scratch = job->scratch * sizeof(Vector) + picks_bytes(program);
-    job->cost = 100 + (4.0 + vectors_for(is_packed(job), SIZE(job, 'g')) + program->outputs) * (0.15 * program->weights + 1.5 * program->size);
+    job->scratch = (job->scratch + 3 * program->inputs + given_generators(job)) * sizeof(Vector) + picks_bytes(program);
+    job->cost = 100 + (4.0 + vectors_for(is_packed(job), given_generators(job)) + program->outputs) * (0.15 * program->weights + 1.5 * program->size);
+    if (job->arrays[IN_BOXED].data && SIZE(job, 'q') > 1 && job->arrays[IN_BOXED].stride[2] != 1) return false;
     return SIZE(job, 'a') <= SIZE(job, 'g') && SIZE(job, 'f') == 4 && (!job->arrays[OUT_BOUNDS].data || SIZE(job, 'b') == 2);
 }

@@ -30,12 +30,18 @@ static bool compress(Node *node) {
 bool prepare_program(Program *program) {
     Index *readers = calloc(program->size + 1, sizeof(Index)), longest_row = 4, most_readers = 0;
     program->last_reader = malloc((program->size + 1) * sizeof(Index));
-    bool done = readers && program->last_reader;
+    program->feeds = calloc(program->size + 1, 1);
+    bool done = readers && program->last_reader && program->feeds;
     for (Index entry = 0; done && entry < program->size; entry++) program->last_reader[entry] = -1;
     for (Index index = 0; done && index < program->count; index++) {
         Node *node = &program->nodes[index];
         program->widest = larger(program->widest, larger(node->size, node->count));
-        for (Index k = 0; k < node->count; k++) program->last_reader[node->sources[k]] = index;
+        bool rectifier = node->kind == ELEMENTWISE && node->function.code == F_relu;
+        char feeds = node->kind == AFFINE ? FEEDS_NO_FUNCTION : rectifier ? FEEDS_RECTIFIER : FEEDS_FUNCTION;
+        for (Index k = 0; k < node->count; k++) {
+            program->last_reader[node->sources[k]] = index;
+            program->feeds[node->sources[k]] = larger(program->feeds[node->sources[k]], feeds);
+        }
         if (node->kind == AFFINE && !(done = compress(node))) break;
         if (node->row_starts) {
             for (Index k = 0; k < node->row_starts[node->size]; k++) readers[node->entries[k]]++;
@@ -65,5 +71,6 @@ void free_program(Program *program) {
     free(program->nodes);
     free(program->output);
     free(program->last_reader);
+    free(program->feeds);
     free(program);
 }

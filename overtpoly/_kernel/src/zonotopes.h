@@ -1,4 +1,4 @@
-/* The images of _sets/zonotopes.py, with its bounds on rounding. Here a vector runs along a row of generators. */
+/* The images of _sets/zonotopes.py, with its bounds on rounding. */
 
 #define DUST 1e-6
 #define CELLS_PER_TASK 8 /* a cache line of each of the six vectors */
@@ -8,65 +8,6 @@ enum { Z_CENTRE, Z_DUST, Z_LOWER, Z_UPPER, Z_SLACK, Z_RADIUS, Z_VECTORS };
 
 #define EACH_CELL(cell, job, task)                                                                            \
     for (Index cell = (task) * CELLS_PER_TASK; cell < ((task) + 1) * CELLS_PER_TASK && cell < SIZE(job, 'c'); cell++)
-
-INLINE double absolute_sum(const double *row, Index count) {
-    Vector sum = ZERO;
-    for (Index g = 0; g < count; g += LANES) sum += magnitude(load_some(row + g, count - g));
-    return total(sum);
-}
-
-/* Up to LANES entries of weights @ matrix, where the weights stand `step` apart and the rows `count` apart. */
-INLINE Vector combined(const double *weights, Index step, Index terms, const double *matrix, Index count, Index left) {
-    Vector sum = ZERO;
-    for (Index k = 0; k < terms; k++) sum = madd(splat(weights[k * step]), load_some(matrix + k * count, left), sum);
-    return sum;
-}
-
-/* A row of a contiguous array with so many rows for each cell. */
-INLINE double *row_at(const Array *array, Index cell, Index rows, Index row, Index count) {
-    return (double *)array->data + (cell * rows + row) * count;
-}
-
-INLINE void copy_row(double *to, const double *from, Index count) {
-    for (Index g = 0; g < count; g += LANES) store_some(to + g, count - g, load_some(from + g, count - g));
-}
-
-/* The sizes of a row's generators: those of the cell's sides, and the rest. */
-typedef struct {
-    double sides, rest;
-} Sizes;
-
-/* All of weights @ matrix, written to `to` unless that is NULL. It is measured on the way, because reading back
- * what was just stored would wait for memory. */
-INLINE Sizes combine_row(const double *weights, Index step, Index terms, const double *matrix, Index count, Index axes, double *to) {
-    Vector sides = ZERO, rest = ZERO, place = ZERO;
-    Index g = 0;
-    EACH_LANE(lane) place[lane] = lane;
-    while (g < count) {
-        if (g >= axes && g + 4 * LANES <= count) {
-            Vector sums[4] = {ZERO, ZERO, ZERO, ZERO};
-            for (Index k = 0; k < terms; k++)
-#pragma GCC unroll 4
-                for (int j = 0; j < 4; j++)
-                    sums[j] = madd(splat(weights[k * step]), load_some(matrix + k * count + g + j * LANES, LANES), sums[j]);
-#pragma GCC unroll 4
-            for (int j = 0; j < 4; j++, g += LANES) {
-                if (to) store_some(to + g, LANES, sums[j]);
-                rest += magnitude(sums[j]);
-            }
-            continue;
-        }
-        Vector sum = combined(weights, step, terms, matrix + g, count, count - g);
-        Mask side = place < (double)(axes - g);
-        if (to) store_some(to + g, count - g, sum);
-        sides += only(side, magnitude(sum)), rest += only(~side, magnitude(sum)), g += LANES;
-    }
-    return (Sizes){total(sides), total(rest)};
-}
-
-INLINE void prefetch(const double *from, Index count) {
-    for (Index k = 0; k < count; k += 8) __builtin_prefetch(from + k);
-}
 
 /* Zonotopes._images, for one output: the image of the radius in `width`; returns the leftover. */
 INLINE double leftover_of(const double *slopes, Index step, Index inputs, const Array *vectors, Index cell, double *width) {
@@ -92,7 +33,7 @@ static void run_support(const Job *job, Index task, void *scratch) {
     EACH_CELL(cell, job, task)
         for (Index o = 0; o < SIZE(job, 'o'); o++) {
             const double *slopes = at(jacobian, cell, o, 0);
-            double sum = combine_row(slopes, step, inputs, row_at(generators, cell, SIZE(job, 'n'), 0, count), count, 0, NULL).rest;
+            double sum = combine_row(slopes, step, inputs, row_at(generators, cell, SIZE(job, 'n'), 0, count), count, count, 0, NULL).rest;
             double width, leftover = leftover_of(slopes, step, inputs, vectors, cell, &width);
             *at(&job->arrays[3], o, cell, 0) = (sum * (1 + (count + 2) * EPS) + leftover) * (1 + (inputs + 2) * EPS);
         }
@@ -275,7 +216,7 @@ static void run_image(const Job *job, Index task, void *scratch) {
                 for (int k = 0; k < Z_VECTORS; k++) vector[k * step] = *at(&a[OLD_VECTORS], k, i, cell);
                 continue;
             }
-            Sizes sizes = combine_row(at(&a[JACOBIAN], cell, o, 0), a[JACOBIAN].stride[2], inputs, old, before, axes, row);
+            Sizes sizes = combine_row(at(&a[JACOBIAN], cell, o, 0), a[JACOBIAN].stride[2], inputs, old, before, before, axes, row);
             for (Index e = 0; e < extras; e++) sizes.rest += fabs(row[before + e] = *at(&a[EXTRA], cell, o, e));
             double error = *at(&a[ERRORS], o, cell, 0);
             if (large[o]) sizes.rest += fabs(row[fresh++] = error);
