@@ -27,6 +27,7 @@ from overtpoly._step.period import Effort, Period
 
 _MOST_COEFFICIENTS = 6_000_000  # in the generators of a full frontier, of which a step holds about six copies
 _RETRY = 3  # a period whose error is this many tolerances is taken again, from halves
+_INTEGRATION_SHARE = 0.3  # of the tolerance
 _MOST_RETRIES = 24  # in one period
 _RETRIES_TO_PROVE = 4  # of those, for a cell that would fail the property though its errors are small
 _CROWDING, _HURRY = 3, 1.5  # a step may take this many even shares of the work, and of all that is left
@@ -230,6 +231,7 @@ class Subdivision:
     def _attempt(self, cells: Cells, step: int, retry: int) -> _Attempt:
         loop, tracker, widths = self._loop, self._tracker, self._plan.widths[:, step + 1]
         cells = replace(cells, sets=reoriented(cells.sets, widths))
+        self._period.tolerate(_INTEGRATION_SHARE * self._tolerance * widths)
         image = self._period.advance(cells.sets, self._phases[step])
         after = advanced(cells, image, loop.features, tracker, step)
         self.work += image.work + step_overhead(loop, len(cells), image.strides)
@@ -240,9 +242,9 @@ class Subdivision:
         lengths = np.abs(cells.sets.generators[:, :, : len(widths)] / widths[:, None]).max(axis=1)
         extent = np.column_stack([lengths, lengths.max(axis=1)])
         blame = np.zeros_like(extent)
+        # What no axis is blamed for, such as the remainder of integration, still grows with the cell's size.
+        piece_blame[:, :-1] += _unexplained(piece_blame) * lengths[parents] / (extent[parents, -1:] + TINY)
         np.maximum.at(blame, parents, piece_blame)
-        # An error that the axes do not cause comes from rounding or integration, and outlives any split.
-        blame[:, -1] *= blame[:, :-1].sum(axis=1) > 0.02 * blame[:, -1]
         urgent = np.zeros(len(cells), dtype=bool)
         if tracker.clauses:
             doubted = tracker.doubted(cells.progress, step)
@@ -329,6 +331,10 @@ class _Lineage:
         for old, new in reversed(self._merges):
             marked[old[marked[new]]] = True
         return marked[: self._boxes]
+
+
+def _unexplained(blame: Array) -> Array:
+    return np.maximum(0.1 * blame[:, -1:] - blame[:, :-1].sum(axis=1, keepdims=True), 0)
 
 
 def _worst(errors: Array, tolerance: float, most: int) -> Mask:

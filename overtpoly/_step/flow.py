@@ -92,6 +92,8 @@ class Flow:
         self._coarsest = self._depth = min(level, FINEST)  # a step is a period / 2**depth
         self._order = 2  # the highest whose remainder is bounded
         self._error_rate: Array | None = None  # of the last linearization
+        self.negligible: Array | float = 0.0
+        """An error ``(n, 1)`` over one period that the caller accepts, however small the cells are."""
 
     def select(self, cells: Mask | Indices) -> None:
         """Follow a batch that is rearranged. What is kept of each cell only steers the length of a step."""
@@ -228,7 +230,7 @@ class Flow:
         n = self._n
         # A state without width is measured by how far it moves, and one at rest by the others.
         scale = sets.radius[:n] + 1e-3 * (box.upper[:n] - box.lower[:n])
-        share = self._accuracy * (h / self._dt) * (scale + 1e-5 * scale.max(axis=0))
+        share = (h / self._dt) * (self._accuracy * (scale + 1e-5 * scale.max(axis=0)) + self.negligible)
         rounding = 100 * EPS * (np.abs(sets.lower[:n]) + np.abs(sets.upper[:n])) + 50 * TINY
         return share + rounding + (0.0 if self._error_rate is None else _ERROR_SHARE * h * self._error_rate)
 

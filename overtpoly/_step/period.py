@@ -73,6 +73,11 @@ class Period:
         self._noise = loop.disturbance.lower[:, None], loop.disturbance.upper[:, None]
         self._kinked = loop.plant.kinked or loop.jumps
 
+    def tolerate(self, errors: Array) -> None:
+        """Let integration make errors ``(n,)`` in each period from now on."""
+        if self._flow:
+            self._flow.negligible = errors[:, None]
+
     def advance(
         self, sets: Zonotopes, phases: Phases, *, learn: bool = False, disturbance: Array | None = None
     ) -> Image:
