@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from overtpoly._arrays import Array, middle
-from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
-from overtpoly._search.boxes import Boxes
-from overtpoly._search.budget import Budget
 from overtpoly._search.cells import Cells, arrival
+from overtpoly._search.state import SearchState
 from overtpoly._search.sweep import is_long_tail
-from overtpoly._search.tracker import Tracker
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.relay import Relay, relay_of
 from overtpoly._step.sliding import slide
@@ -26,41 +21,49 @@ _ORDER = 100  # generators for each state, since the errors of a slow mode fade 
 _LOST = 1e6  # times the size of a state: a set this large will not come back
 
 
-@dataclass(frozen=True)
-class Slid:
-    """What one pass found."""
-
-    hull: Array  # (2, quantities, horizon + 1), of every run
-    proved: bool  # there is a property, and every run keeps it
-    reached: int  # the last step at which the property could still be proved
-
-
 class Chatter:
     """The passes over a relay. Each has more tiles than the last, while that gains anything."""
 
-    def __init__(self, loop: CompiledLoop, relay: Relay) -> None:
-        self._loop, self._relay, self._tiles, self._reached = loop, relay, 0, -1
+    def __init__(self, state: SearchState, relay: Relay) -> None:
+        self._state, self._relay, self._tiles, self._reached = state, relay, 0, -1
         self._work, self._hopeful = 0.0, True
 
     @classmethod
-    def of(cls, loop: CompiledLoop, samples: Runs) -> Chatter | None:
+    def of(cls, state: SearchState, samples: Runs) -> Chatter | None:
         """For a loop that is a relay, and whose sampled runs cross its guard again and again."""
+        loop = state.loop
         if loop.horizon <= _CROSSINGS or (relay := relay_of(loop)) is None:
             return None
         states = samples.reached().states
         guard = relay.guard.evaluate(states.reshape(loop.nstates, -1)).reshape(states.shape[1:])
         crossings = np.sum(np.abs(np.diff(np.sign(guard), axis=1)) > 0, axis=1)
-        return cls(loop, relay) if crossings.mean() >= _CROSSINGS else None
+        return cls(state, relay) if crossings.mean() >= _CROSSINGS else None
 
-    def is_due(self, work: float) -> bool:
-        """Given all the search's work. After the first pass, the other ways get as much as the passes had."""
-        return self._hopeful and work >= 2 * self._work
+    @property
+    def due(self) -> bool:
+        """After the first pass, the other ways of refining get as much work as the passes had."""
+        return self._hopeful and self._state.budget.work >= 2 * self._work
+
+    def refine(self) -> None:
+        state = self._state
+        state.goal.expect(state.job)
+        hull, proved = self._follow()
+        state.goal.advance(state.job, 1)
+        state.narrow(hull, hull, np.array([proved]), np.array([False]))
+        state.has_tail |= proved and self._reached < state.loop.horizon and state.goal.bounds_every_run
+        state.reached = max(state.reached, self._reached)
 
     @np.errstate(all="ignore")
-    def follow(self, tracker: Tracker, boxes: Boxes, scale: Array, budget: Budget) -> Slid:
-        """One pass from around the boxes. It ends once nothing more can be proved, or afforded."""
+    def _follow(self) -> tuple[Array, bool]:
+        """One pass from around the open boxes: the hull, and whether there is a property and it is proved."""
+        loop, budget, scale, boxes = (
+            self._state.loop,
+            self._state.budget,
+            self._state.scale,
+            self._state.open_boxes(),
+        )
+        tracker, retire, n = self._state.goal.tracker, not self._state.goal.bounds_every_run, loop.nstates
         lower, upper = boxes.lower.min(axis=1, keepdims=True), boxes.upper.max(axis=1, keepdims=True)
-        loop, n = self._loop, self._loop.nstates
         affordable = _TILES_SHARE * (budget.most_work - budget.work) / (loop.horizon * self._relay.guard.cost)
         self._tiles = self._tiles or int(np.clip(affordable, *_FIRST_TILES))
         hull = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1), np.inf)
@@ -76,6 +79,9 @@ class Chatter:
             reached, decided = step, tracker.decided(cells.progress, step)[0] and bool(tracker.clauses)
             if decided:
                 proved = bool(tracker.standing(cells.progress, step).score[0] >= 0)
+            if proved and retire:
+                hull[:, :, step + 1 :] = -np.inf
+                break
             if step == loop.horizon or (decided and is_long_tail(step, loop.horizon)):
                 break
             if budget.work + work > budget.most_work or budget.expired:
@@ -89,4 +95,4 @@ class Chatter:
         self._hopeful = paved and self._reached < reached < loop.horizon and self._tiles <= _MOST_TILES
         self._reached, self._work = reached, self._work + work
         budget.spend(work, 1)
-        return Slid(hull, proved, reached)
+        return hull, proved

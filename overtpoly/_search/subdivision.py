@@ -22,7 +22,7 @@ from overtpoly._search.tracker import Standing, Tracker
 from overtpoly._sets.clustering import Limit
 from overtpoly._sets.cutting import curvatures, reoriented
 from overtpoly._sets.zonotopes import Zonotopes
-from overtpoly._step.folding import Phases
+from overtpoly._step.folding import unknown_phases
 from overtpoly._step.period import Effort, Period
 
 _MOST_COEFFICIENTS = 6_000_000  # in the generators of a full frontier, of which a step holds about six copies
@@ -31,6 +31,7 @@ _INTEGRATION_SHARE = 0.3  # of the tolerance
 _MOST_RETRIES = 24  # in one period
 _RETRIES_TO_PROVE = 4  # of those, for a cell that would fail the property though its errors are small
 _CROWDING, _HURRY = 3, 1.5  # a step may take this many even shares of the work, and of all that is left
+_LEAST_SPAN = 20
 _OVERFULL, _ROOMY = 1.5, 0.6  # of the capacity: when to merge however soon, and down to how many
 _LOOSENING, _TIGHTENING, _LOOSEST = 1.6, 1.05, 0.1  # the tolerance follows the room in the frontier
 _LEAST_INTERVAL, _FIRST_INTERVAL = 5, 8  # steps between merges, each of which costs some width
@@ -52,6 +53,7 @@ class Plan:
     scale: Array  # (n,): the size of each state
     deadline: float | None = None
     most_work: float = math.inf  # it may take more than `work`, but not more than this
+    span: float = math.inf  # the first steps, over which to spread the work until they are passed
     retire: bool = False  # whether decided cells are dropped; the bounds then hold for the other runs alone
 
 
@@ -61,10 +63,9 @@ class Subdivision:
     Hulls are ``(2, quantities, instants + periods)``: upper bounds on minus each quantity, and on each.
     """
 
-    def __init__(
-        self, loop: CompiledLoop, tracker: Tracker, plan: Plan, phases: Phases, first: int = 0
-    ) -> None:
-        self._loop, self._tracker, self._plan, self._phases, self._first = loop, tracker, plan, phases, first
+    def __init__(self, loop: CompiledLoop, tracker: Tracker, plan: Plan, first: int = 0) -> None:
+        self._loop, self._tracker, self._plan, self._first = loop, tracker, plan, first
+        self._phases = unknown_phases(loop.controller, 1)[0]
         n, periods = loop.nstates, loop.horizon * (loop.integration == "continuous")
         order = 8 + 8 * n
         self._period = Period(loop, Effort(order, scale=plan.scale, deadline=plan.deadline))
@@ -82,10 +83,14 @@ class Subdivision:
         self.work, self.advances = 0.0, 0
         self.reached = first
         """The last step at which no cell was lost, or beyond proof."""
-        self.full_steps = self.merges = 0
+        self.merges = 0
+        self.overhead = 0.0
+        """The part of the work that one cell would have taken too."""
+        self.loosened = False
+        """Whether the tolerance had to be loosened."""
         self.has_tail = False
         """Whether it stopped because every cell was decided long before the horizon."""
-        self.is_full = False
+        self.out_of_memory = False
         """Whether memory, and not the work allowed, limited the frontier."""
         self._intact = self._proved_intact = True  # whether no cell was lost; and none that is proved
         self._ended = False
@@ -150,8 +155,11 @@ class Subdivision:
             if self.advances > 1000
             else loop.controller.cost + loop.plant.cost + 200
         )
-        even = plan.work / (loop.horizon - self._first)
-        left = (plan.most_work - self.work) / max(loop.horizon - step, 1)
+        last = min(loop.horizon, max(plan.span, 2 * step, _LEAST_SPAN))
+        even, left = (
+            plan.work / max(last - self._first, 1),
+            (plan.most_work - self.work) / max(last - step, 1),
+        )
         return int(np.clip(min(_CROWDING * even, _HURRY * left) / cost, _SMALL_FRONTIER, self._most_cells))
 
     def _rearranged(self, cells: Cells, blame: Array, step: int) -> Cells:
@@ -159,7 +167,7 @@ class Subdivision:
         capacity, widths = self._capacity(step), self._plan.widths[:, step]
         full = len(cells) + np.sum(blame[:, -1] > self._tolerance) > capacity
         if full:
-            self.full_steps, self.is_full = self.full_steps + 1, self.is_full or capacity == self._most_cells
+            self.out_of_memory |= capacity == self._most_cells
         elif len(cells) < capacity / 2:
             self._tolerance = max(self._tolerance / _TIGHTENING, self._plan.tolerance)
         due = step - self._last_merge >= (_LEAST_INTERVAL if full else self._interval)
@@ -176,7 +184,7 @@ class Subdivision:
             cells, blame = fewer, np.zeros((len(fewer), old.shape[1]))
             blame[places[alone]] = old[alone]
             if full and len(cells) > count * 1.2:
-                self._tolerance = min(self._tolerance * _LOOSENING, _LOOSEST)
+                self._tolerance, self.loosened = min(self._tolerance * _LOOSENING, _LOOSEST), True
             if len(cells) > capacity:
                 return self._merged(cells, int(0.8 * capacity), step)[0]
         # Errors change slowly, so most cells can be split before they are too wide, and need no second try.
@@ -232,10 +240,13 @@ class Subdivision:
         loop, tracker, widths = self._loop, self._tracker, self._plan.widths[:, step + 1]
         cells = replace(cells, sets=reoriented(cells.sets, widths))
         self._period.tolerate(_INTEGRATION_SHARE * self._tolerance * widths)
-        image = self._period.advance(cells.sets, self._phases[step])
+        image = self._period.advance(cells.sets, self._phases)
         after = advanced(cells, image, loop.features, tracker, step)
         self.work += image.work + step_overhead(loop, len(cells), image.strides)
-        self.advances += len(cells)
+        self.advances, self.overhead = (
+            self.advances + len(cells),
+            self.overhead + step_overhead(loop, 0, image.strides),
+        )
 
         parents, errors = image.parents[image.alive], image.influence.blame / widths[:, None]
         piece_blame = np.nan_to_num(errors[np.arange(len(errors)), errors[:, :, -1].argmax(axis=1)])

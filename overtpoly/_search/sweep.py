@@ -107,13 +107,15 @@ def sweep(
         if retire and (decided := tracker.decided(cells.progress, step)).any():
             history.judge(cells.origins[decided], tracker.standing(cells.progress[:, :, decided], step))
             cells, complete = cells[~decided], False
-        if widths is not None and leaving and is_long_tail(step, loop.horizon):
-            if (left := _not_worth_following(cells, tracker, history, step, widths)).any():
-                history.judge(
-                    cells.origins[left], tracker.standing(cells.progress[:, :, left], step, lost=True)
-                )
-                history.abandon(step + 1, cells.origins[left])
-                cells, complete, history.has_tail = cells[~left], False, True
+        if (
+            widths is not None
+            and leaving
+            and is_long_tail(step, loop.horizon)
+            and (left := _spared(cells, tracker, history, step, widths)).any()
+        ):
+            history.judge(cells.origins[left], tracker.standing(cells.progress[:, :, left], step, lost=True))
+            history.abandon(step + 1, cells.origins[left])
+            cells, complete, history.has_tail = cells[~left], False, True
         if not len(cells):
             break
         if loop.jumps:
@@ -130,7 +132,7 @@ def sweep(
     return history
 
 
-def _not_worth_following(cells: Cells, tracker: Tracker, history: History, step: int, widths: Array) -> Mask:
+def _spared(cells: Cells, tracker: Tracker, history: History, step: int, widths: Array) -> Mask:
     """The cells of the boxes that are all decided, or beyond proof, or too wide ever to be seen in a goal."""
     count, n = len(history.lost), len(widths)
     undecided = np.bincount(cells.origins[~tracker.decided(cells.progress, step)], minlength=count) > 0

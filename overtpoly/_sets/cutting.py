@@ -32,7 +32,7 @@ def cut(sets: Zonotopes, normal: Array, low: Array, high: Array) -> tuple[Zonoto
 def _restricted(
     sets: Zonotopes, weights: Array, least: Array, most: Array, lower: Array, upper: Array
 ) -> tuple[Zonotopes, Mask]:
-    """The points in new boxes whose ``e`` has ``least <= weights @ e <= most``, and the cells that have any."""
+    """The points in new boxes whose ``e`` has ``least <= weights @ e <= most``, and the cells with any."""
     rounding, sizes = (sum(sets.generators.shape[1:]) + 8) * EPS, np.abs(sets.centre) + sets.radius
     reach = np.abs(weights).sum(axis=1) * (1 + rounding)
     least, most = np.fmax(least, -reach), np.fmin(most, reach)
@@ -143,8 +143,8 @@ def curvatures(sets: Zonotopes, scale: Array, blame: Array, error: Array) -> Arr
 def _blamed_directions(sets: Zonotopes, scale: Array, blame: Array) -> tuple[Array, Array, Array]:
     """For each axis: how far each generator lies along it, its blame, and the normal across it.
 
-    They are ``(cells, axes, generators)``, ``(cells, axes)`` and ``(cells, n, axes)``, in scaled states. An axis
-    also answers for the other generators that lie along it.
+    They are ``(cells, axes, generators)``, ``(cells, axes)`` and ``(cells, n, axes)``, in scaled states. An
+    axis also answers for the other generators that lie along it.
     """
     generators = sets.generators / scale[:, None]
     generators = generators / (np.abs(generators).max(axis=(1, 2), keepdims=True) + TINY)

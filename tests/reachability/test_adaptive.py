@@ -4,7 +4,7 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._reachability import adaptive
-from overtpoly._search import search
+from overtpoly._search import rounds
 from tests.small import assert_contains, random_controller, runs, system
 
 
@@ -57,7 +57,7 @@ def test_a_time_limit_gives_a_sound_tube_that_says_so():
 
 @pytest.mark.parametrize("after", [0, 1, 3])
 def test_an_interruption_keeps_what_was_proved(monkeypatch, after):
-    bound_batch, calls = search.bound_batch, []
+    bound_batch, calls = rounds.bound_batch, []
 
     def interrupted(task):
         calls.append(task)
@@ -65,7 +65,7 @@ def test_an_interruption_keeps_what_was_proved(monkeypatch, after):
             raise KeyboardInterrupt
         return bound_batch(task)
 
-    monkeypatch.setattr(search, "bound_batch", interrupted)
+    monkeypatch.setattr(rounds, "bound_batch", interrupted)
     loop = pendulum()
     tube = loop.reach(op.Adaptive(1e-7))
     assert_contains(tube, runs(loop))

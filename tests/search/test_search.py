@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 
 import overtpoly as op
-from overtpoly._search import search
+from overtpoly._search import rounds
 from overtpoly._search.bisection import Task, bound_batch
 from overtpoly._search.boxes import Boxes
 from overtpoly._search.cover import BoundedBoxes, shared_phases
@@ -38,8 +38,8 @@ GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 101)] * 2), -1).reshape(-1, 2)
 @pytest.fixture
 def small_batches(monkeypatch):
     """Many groups, of which each round takes only some."""
-    monkeypatch.setattr(search, "_batch_size", lambda *_: 6)
-    monkeypatch.setattr(search, "_BATCHES_IN_A_ROUND", 4)
+    monkeypatch.setattr(rounds, "_batch_size", lambda *_: 6)
+    monkeypatch.setattr(rounds, "_BATCHES_IN_A_ROUND", 4)
 
 
 @pytest.mark.usefixtures("small_batches")

@@ -10,7 +10,6 @@ from overtpoly._search.subdivision import Plan, Subdivision
 from overtpoly._search.sweep import sweep
 from overtpoly._search.tracker import Tracker
 from overtpoly._sets.zonotopes import Zonotopes
-from overtpoly._step.folding import unknown_phases
 from tests.small import assert_contains, random_controller, runs, system
 
 INF = np.inf
@@ -41,7 +40,7 @@ def example(name, **attributes):
 def subdivided(loop, tolerance, work, tracker=None, boxes=None, **plan):
     widths = np.ones((loop.nstates, loop.horizon + 1))
     plan = Plan(tolerance, work, widths, np.full(loop.nstates, 4.0), **plan)
-    done = Subdivision(loop, tracker or Tracker(), plan, unknown_phases(loop.controller, loop.horizon))
+    done = Subdivision(loop, tracker or Tracker(), plan)
     done.run(*boxes or (loop.initial_set.lower[:, None], loop.initial_set.upper[:, None]), lambda count: None)
     return done
 
@@ -100,7 +99,9 @@ def test_cells_merge_only_if_they_agree_on_progress_and_on_discrete_states():
     loop = example("smooth", specification=op.Eventually(op.Box([0, 0], [1, 1]))).loop
     tracker, lower = Tracker(loop.monitor.clauses), np.array([[0.1] * 6, [1, 1, 2, 2, 2, 2]])
     cells = Cells(
-        Zonotopes.of_boxes(lower, lower + [[0.5], [0]], np.arange(2)), np.zeros(6, int), tracker.start(6)
+        Zonotopes.of_boxes(lower, lower + np.array([[0.5], [0]]), np.arange(2)),
+        np.zeros(6, int),
+        tracker.start(6),
     )
     cells.progress[0, 0, 4:] = 1.0
     fewer, places = cells.merged(1, tracker, np.ones(2), by_origin=False)
