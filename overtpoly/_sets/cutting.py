@@ -86,15 +86,20 @@ def _boxes_within(lower: Array, upper: Array, normal: Array, low: Array, high: A
     return np.fmax(lower, bottom), np.fmin(upper, top)
 
 
-def clipped(sets: Zonotopes) -> Zonotopes:
-    """Cut each zonotope to its box, in the states where the box is much the narrower, as after a wall."""
+def clipped(sets: Zonotopes) -> tuple[Zonotopes, Mask]:
+    """Cut each zonotope to its box, in the states where the box is much the narrower, as after a wall.
+
+    Also says which cells may hold a point.
+    """
     loose = sets.upper - sets.lower + 1e-9 * np.abs(sets.centre) + 1e-100 < _LOOSE_FORM * 2 * sets.radius
+    occupied = np.ones(loose.shape[1], dtype=bool)
     for row in np.flatnonzero(loose.any(axis=1)):
         normal = np.zeros_like(sets.centre)
         normal[row] = 1.0
         low = np.where(loose[row], sets.lower[row], -np.inf)
-        sets = cut(sets, normal, low, np.where(loose[row], sets.upper[row], np.inf))[0]
-    return sets
+        sets, holds = cut(sets, normal, low, np.where(loose[row], sets.upper[row], np.inf))
+        occupied &= holds
+    return sets, occupied
 
 
 def halved(sets: Zonotopes, scale: Array, blame: Array) -> tuple[Zonotopes, Indices]:

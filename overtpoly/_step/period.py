@@ -97,7 +97,9 @@ class Period:
         if not len(image.alive):  # they may have gone while the sets still held the inputs
             image.sets, image.influence = sets.select(image.alive), Influence.at_start(0, n, sets.axes)
         elif self._kinked:
-            image.sets = clipped(image.sets)
+            before, (image.sets, occupied) = image.sets, clipped(image.sets)
+            if image.sets is not before:
+                self._drop(image, None, empty=~occupied)
         return image
 
     def _control(self, image: Image, phases: Phases, learn: bool) -> None:
@@ -174,14 +176,16 @@ class Period:
         image.sets = image.sets.mapped(line, start, size, order=self._effort.order, extra=extra)
         image.influence = image.influence.mapped(line, start, size)
 
-    def _drop(self, image: Image, fault: Fault | None, wanted: Mask | bool = True) -> Mask | None:
+    def _drop(
+        self, image: Image, fault: Fault | None, wanted: Mask | bool = True, empty: Mask | bool = False
+    ) -> Mask | None:
         """Give up the pieces that have no useful bounds, or no run. If there are any, say which are kept."""
         sets, deadline = image.sets, self._effort.deadline
         bounded = wanted & (np.abs(sets.centre) + sets.radius < _HUGE).all(axis=0)
         if deadline is not None and time.time() > deadline:
             bounded[:], image.late = False, True
         # Every run is in both the zonotope and the box, so where those miss each other there is none.
-        empty = bounded & (sets.lower > sets.upper).any(axis=0)
+        empty = empty | (bounded & (sets.lower > sets.upper).any(axis=0))
         kept = bounded & ~empty
         if kept.all():
             return None

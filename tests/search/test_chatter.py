@@ -1,4 +1,5 @@
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,11 +7,12 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._loop.simulation import samples_of
-from overtpoly._search.boxes import Boxes
 from overtpoly._search.budget import Budget
 from overtpoly._search.chatter import Chatter
 from overtpoly._search.cover import Cover
+from overtpoly._search.state import SearchState
 from overtpoly._search.tracker import Tracker
+from overtpoly._verification.decide import Proving
 from tests.small import assert_contains, runs, system
 
 
@@ -30,14 +32,17 @@ def within(angle):
     return op.Box([-angle, -np.inf, -np.inf], [angle, np.inf, np.inf])
 
 
-def one_pass(example, budget=None):
+def state_of(example, budget=None):
     loop, box = example.loop, example.initial_set
     cover = Cover.of(loop, box.lower[:, None], box.upper[:, None])
-    boxes, chatter = (
-        Boxes.joined([group.boxes for group in cover.unsettled]),
-        Chatter.of(loop, samples_of(loop)),
-    )
-    return chatter.follow(Tracker(loop.monitor.clauses), boxes, np.ones(3), budget or Budget(1e9))
+    goal = Proving(Tracker(loop.monitor.clauses))
+    return SearchState(loop, goal, budget or Budget(1e9), op.Job(), samples_of(loop), cover)
+
+
+def one_pass(example, budget=None):
+    state = state_of(example, budget)
+    Chatter.of(state, samples_of(example.loop)).refine()
+    return SimpleNamespace(hull=state.cover.hull, proved=not state.cover.unsettled)
 
 
 @pytest.mark.parametrize("size", [0, 0.05])
@@ -70,8 +75,8 @@ def test_a_pass_that_is_cut_short_proves_nothing(limit):
 
 
 def test_a_loop_that_seldom_crosses_its_guard_is_left_to_branching():
-    loop = system(lambda x, u: [1 + sp.sign(x[0]) / 2], [-1], [0], horizon=50).loop
-    assert Chatter.of(loop, samples_of(loop)) is None
+    example = system(lambda x, u: [1 + sp.sign(x[0]) / 2], [-1], [0], horizon=50)
+    assert Chatter.of(state_of(example), samples_of(example.loop)) is None
 
 
 def test_a_relay_is_verified_by_one_cell_and_the_later_steps_are_still_bounded():

@@ -72,10 +72,17 @@ def test_a_zonotope_is_cut_to_a_much_narrower_box(rng):
     lower, upper = wide.lower.copy(), wide.upper.copy()
     lower[0], upper[0] = wide.centre[0], wide.centre[0] + 0.6 * wide.radius[0]
     sets = assembled(wide.centre, wide.generators, wide.dust, lower, upper, 0)
-    after = clipped(sets)
+    after, occupied = clipped(sets)
+    assert occupied.all()
     assert np.all(after.radius[0] < 0.45 * sets.radius[0])
     for cell in range(8):
         assert all(holds(after, cell, x) for x in points_of(rng, wide, cell, 30) if holds(sets, cell, x))
+
+
+def test_a_box_that_misses_a_thin_zonotope_leaves_nothing():
+    lower, upper = np.array([[0.5], [-1.0]]), np.array([[1.0], [-0.5]])
+    diagonal = assembled(np.zeros((2, 1)), np.ones((1, 2, 1)), np.zeros((2, 1)), lower, upper, 0)
+    assert not clipped(diagonal)[1].any()
 
 
 def test_batches_are_joined_whatever_their_orders(rng):
