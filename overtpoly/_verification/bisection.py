@@ -34,6 +34,8 @@ def bisection(pool: Pool) -> Method:
         scale = np.fmax.reduce(np.fmax.reduce(paths, axis=1) - np.fmin.reduce(paths, axis=1), axis=1) + TINY
         first, second = _parting(pool, scouts, paths / scale[:, None, None])
         left, right = scouts[first], scouts[second]
+        # The gain comes in the last rounds, and where there is no second basin the first round ends it.
+        pool.promising = turn == 0
         for _ in range(_MOST_ROUNDS):
             if not len(left):
                 break
@@ -47,9 +49,6 @@ def bisection(pool: Pool) -> Method:
             going = np.flatnonzero((widest * _SECTIONS > _SMOOTH * total) & (widest < (1 - _SHEER) * total))
             chosen = gaps.argmax(axis=0)[going] * len(left) + going
             left, right = points[chosen], points[chosen + len(left)]
-            pool.promising = (
-                turn == 0
-            )  # there is a second basin, and most of the gain comes in the last rounds
         pool.promising = False
 
 

@@ -79,5 +79,5 @@ def test_a_long_run_that_fails_early_is_a_counterexample_within_the_time_limit()
 
 
 def test_the_swing_up_can_linger_at_its_saddle(data):
-    found = searched(gym.load("swing-up", data / "gym"), 5e6).counterexample
+    found = searched(gym.load("swing-up", data / "gym"), 2e6).counterexample
     assert found.enclosed and np.cos(found.run.states[0, 0, 150:]).min() < 0.95
