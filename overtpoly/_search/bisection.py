@@ -80,7 +80,8 @@ def bound_batch(task: Task) -> BatchResult:
         widths=None if level else task.widths,
         deadline=task.deadline,
     )
-    history.narrow(task.known)
+    if goal.bounds_every_run:  # else what is known leaves out the runs that had retired
+        history.narrow(task.known)
     assessment = goal.assess(loop, history)
     unmet, lost = assessment.urgency > 0, (history.lost <= loop.horizon) | history.faulty
     lost &= (history.upper == np.inf).any(axis=(0, 1)) if goal.bounds_every_run else unmet

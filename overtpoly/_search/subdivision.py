@@ -136,6 +136,15 @@ class Subdivision:
         if step == loop.horizon or tracker.decided(cells.progress, step).all():
             self._finish(cells, step)
             self._ended = True
+            if self._plan.retire:
+                self._leave_empty(step)
+
+    def _leave_empty(self, step: int) -> None:
+        """No run is undecided after ``step``."""
+        for hull, intact in ((self.hull, self._intact), (self.proved_hull, self._proved_intact)):
+            if intact:
+                instants, periods = np.split(hull, [self._loop.horizon + 1], axis=2)
+                instants[:, :, step + 1 :] = periods[:, :, step:] = -np.inf
 
     def _hopeless(self, cells: Cells, step: int) -> bool:
         """Whether nothing more can come of going on."""

@@ -28,7 +28,7 @@ _ZOOMS_TO_PROVE, _ZOOMS_TO_REFUTE = 2, 10
 
 @dataclass(frozen=True)
 class Doom:
-    """A set from which every run breaks the property, provided that it has missed the goal ``missed``."""
+    """A set from which some run breaks the property, provided that it has missed the goal ``missed``."""
 
     inside: Clause
     missed: int | None = None  # an index among the tracker's clauses
@@ -41,7 +41,7 @@ class Standing:
     score: Array  # not negative only if every run keeps the property
     step: Indices
     clause: Indices
-    broken: Mask  # every run breaks it
+    broken: Mask  # every run breaks it, or has come to a doom
 
     @property
     def decided(self) -> Mask:
@@ -62,7 +62,7 @@ class Tracker:
         For all time: the clause of being, at a sample, in a set from which every run is proved to keep the
         property. It counts only once every other goal is reached, and then the cell is done.
     dooms
-        For all time. With ``home``, a goal is never missed by running out of steps.
+        For all time, and only with ``home``. An endless goal is never missed by running out of steps.
     """
 
     def __init__(
@@ -75,6 +75,7 @@ class Tracker:
     ) -> None:
         self.clauses = (*clauses, *filter(None, [home]))
         self._own, self._refutes, self._home, self._dooms = tuple(clauses), refutes, home, tuple(dooms)
+        self._endless = np.array([clause.endless for clause in self.clauses], dtype=bool)
         self._goals = np.array([clause.kind == "eventually" for clause in self.clauses], dtype=bool)
         self._lasts = np.array([clause.last for clause in self.clauses], dtype=np.intp)
 
@@ -159,9 +160,8 @@ class Tracker:
         return Standing(score, when, weakest, self._broken(progress, step))
 
     def _broken(self, progress: Array, step: int) -> Mask:
-        over = ~self._goals | (self._lasts <= step)
-        if self._home:  # the last row is set by a doom, and an open-ended goal lasts as long as it does
-            over = ~self._goals | (over & (self._lasts < self._home.last))
+        over = ~self._goals | ((self._lasts <= step) & ~self._endless)
+        if self._home:  # its row is set by a doom
             over[-1] = True
         return (progress[REFUTED, over] > 0).any(axis=0)
 

@@ -43,6 +43,8 @@ from overtpoly._system.runs import (
     sampling_deadline,
 )
 from overtpoly._system.signing import call_text, signed, with_provenance
+from overtpoly._verification.forever.partition import partition_forever
+from overtpoly._verification.forever.verify import ENDLESS_WORK, verify_forever
 from overtpoly._verification.partition import PARTITION_WORK, partition
 from overtpoly._verification.trajectories import as_trajectory
 from overtpoly._verification.verify import DEFAULT_WORK, verify
@@ -250,7 +252,7 @@ class NeuralFeedbackSystem:
         started, compilation = time.perf_counter(), self._compiled()
         loop = compilation.loop
         self._check_specification(loop, "verify")
-        budget = Budget.starting_now(DEFAULT_WORK, max_cells, time_limit)
+        budget = Budget.starting_now(ENDLESS_WORK if loop.endless else DEFAULT_WORK, max_cells, time_limit)
         settings = call_text("verify", budget)
         if strategy is not None:
             if loop.endless:
@@ -265,8 +267,11 @@ class NeuralFeedbackSystem:
         with Job(executor, progress) as job:
             samples = checked_samples(self, compilation, budget.deadline or sampling_deadline(strategy), job)
             if loop.endless:
-                raise UnsupportedError("verify() needs a finite horizon. Set one, such as horizon=100.")
-            report = verify(loop, strategy, budget, job, samples)
+                report = verify_forever(loop, compilation.declaration.specification, budget, job, samples)
+                shown = replace(loop, horizon=len(report.reach) - 1)
+                samples = simulation.samples_of(shown, budget.deadline, job)
+            else:
+                report = verify(loop, strategy, budget, job, samples)
         if (run := report.counterexample) is not None:
             check_on_numbers(
                 self, compilation, np.asarray(run.states)[:, None], np.asarray(run.inputs)[:, None]
@@ -303,12 +308,10 @@ class NeuralFeedbackSystem:
                 "One percent is 0.01."
             )
         self._check_specification(loop, "partition by")
-        if loop.endless:
-            raise UnsupportedError("partition() needs a finite horizon. Set one, such as horizon=100.")
         budget = Budget.starting_now(PARTITION_WORK, max_cells, time_limit)
         with Job(executor, progress) as job:
             samples = checked_samples(self, compilation, budget.deadline, job)
-            result = partition(loop, tolerance, budget, job, samples)
+            result = (partition_forever if loop.endless else partition)(loop, tolerance, budget, job, samples)
         settings = call_text("partition", budget, tolerance=tolerance)
         return with_provenance(compilation, result, settings, started)
 

@@ -13,7 +13,7 @@ from overtpoly._search.budget import Budget
 from overtpoly._search.search import Search
 from overtpoly._search.tracker import Tracker
 from overtpoly._verification.reporting import property_text
-from overtpoly._verification.sorting import Ledger, Sorting
+from overtpoly._verification.sorting import Ledger, Sorting, shares_of
 
 PARTITION_WORK = 3e9
 
@@ -26,8 +26,14 @@ def partition(loop: CompiledLoop, tolerance: float, budget: Budget, job: Job, sa
     search.run()
     if not job.interrupted:
         ledger.balance(search.cover)
+    return assembled(loop, ledger, limits_of(ledger, search), budget, job)
+
+
+def assembled(loop: CompiledLoop, ledger: Ledger, limits: list[str], budget: Budget, job: Job) -> Partition:
+    """The result. The ``limits`` are told only if the tolerance was not met."""
     ledger.show(job)
     lower, upper, verdicts = ledger.tiling()
+    met = shares_of(loop.initial_set, lower, upper)[verdicts == 0].sum() <= ledger.tolerance
     return Partition(
         loop.initial_set,
         lower,
@@ -35,17 +41,15 @@ def partition(loop: CompiledLoop, tolerance: float, budget: Budget, job: Job, sa
         verdicts.astype(np.int8),
         state_labels=loop.state_labels,
         specification=property_text(loop),
-        statistics=Statistics(cells=budget.cells, limits=_limits(ledger, search)),
+        statistics=Statistics(cells=budget.cells, limits=() if met else tuple(limits)),
     )
 
 
-def _limits(ledger: Ledger, search: Search) -> tuple[str, ...]:
-    """Why the tolerance was not met, if it was not."""
-    if ledger.enough or not search.cover.unsettled:
-        return ()
+def limits_of(ledger: Ledger, search: Search) -> list[str]:
+    """Why a search ended, if it has left too much undecided."""
     limits = list(search.limits)
     if ledger.full:
         limits.append("the decided boxes filled their share of memory")
     if search.fault:
         limits.append(f"some boxes are unknown because {search.fault}")
-    return tuple(limits) or ("splitting the unknown boxes cannot decide them",)
+    return limits or ["splitting the unknown boxes cannot decide them"]

@@ -39,8 +39,8 @@ class Ledger:
     """The boxes that are decided so far, and those that are not."""
 
     def __init__(self, whole: Box, tolerance: float) -> None:
-        self._whole, self._tolerance = whole, tolerance
-        self._parts = list[Decided]()
+        self._whole, self.tolerance = whole, tolerance
+        self.parts = list[Decided]()
         self._balance: tuple[int, list[Corners]] = 0, [(whole.lower[:, None], whole.upper[:, None])]
         self.share, self._values = 0.0, 0
         self._shown: int | None = None
@@ -48,24 +48,28 @@ class Ledger:
     @property
     def enough(self) -> bool:
         """Whether the tolerance is met, by more than the rounding of the shares."""
-        return 1 - self.share <= self._tolerance * (1 - 1e-9)
+        return 1 - self.share <= self.tolerance * (1 - 1e-9)
 
     @property
     def full(self) -> bool:
         return self._values > _MOST_CORNER_VALUES
 
     def add(self, part: Decided) -> None:
-        self._parts.append(part)
+        self.parts.append(part)
         self.share += float(shares_of(self._whole, part.lower, part.upper).sum())
         self._values += 2 * part.lower.size
 
     def balance(self, cover: Cover) -> None:
         """Between rounds, note which boxes tile the whole. Ctrl-C may leave a round half entered."""
-        self._balance = len(self._parts), [(g.boxes.lower, g.boxes.upper) for g in cover.unsettled]
+        self._balance = len(self.parts), [(g.boxes.lower, g.boxes.upper) for g in cover.unsettled]
+
+    def undecided(self) -> Corners:
+        lower, upper = zip(*self._balance[1], strict=True)
+        return np.hstack(lower), np.hstack(upper)
 
     def tiling(self) -> tuple[Array, Array, Indices]:
         """The corners and the verdicts of all the boxes, as of the last balance."""
-        decided, undecided = self._parts[: self._balance[0]], self._balance[1]
+        decided, undecided = self.parts[: self._balance[0]], self._balance[1]
         lower, upper = zip(*((part.lower, part.upper) for part in decided), *undecided, strict=True)
         verdicts = [np.where(part.broken, -1, 1) for part in decided]
         verdicts += [np.zeros(low.shape[1], dtype=np.intp) for low, _ in undecided]
@@ -102,9 +106,9 @@ class Sorting(Proving):
         if is_disturbed(loop):
             self._refute(loop, history, found)
         volumes = shares_of(loop.initial_set, history.box_lower, history.box_upper)
-        # A box is decided once a bound has passed the property's edge in either direction.
+        # The property's edge may be anywhere within the bounds, and passing it in either direction decides.
         where = found.objectives.row, found.objectives.step, found.objectives.box
-        deficit = np.fmin(found.deficit, 0.5 * np.abs(history.upper[where] - history.lower[where]))
+        deficit = 0.5 * np.abs(history.upper[where] - history.lower[where])
         return replace(found, urgency=~history.standing.decided * (volumes + TINY), deficit=deficit)
 
     def close(self, boxes: Boxes, broken: Mask) -> None:

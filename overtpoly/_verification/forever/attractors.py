@@ -1,0 +1,139 @@
+"""Guessing where runs end up, by simulation and linearisation. Nothing here is trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from overtpoly._arrays import TINY, Array, Mask
+from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._verification.forever.allowance import Allowance
+from overtpoly._verification.forever.roles import Roles
+from overtpoly._verification.sorting import is_disturbed
+
+_NUDGE = 1e-6  # of a state's size, for a finite difference
+_NEWTON_STEPS, _AT_REST = 12, 1e-9
+_RECURRENCE = 0.1  # of its width: how far the hull of a run that has settled may still move
+_MOST_RETURN, _LEAST_RETURN = 3000, 4  # steps
+_SHRUNK = 0.5  # the return is given the time in which the linear loop shrinks a box to this
+_CLOUD_RUNS = 32
+_FORGETTING = 4  # times the return, for runs to forget where they began
+
+
+@dataclass(frozen=True)
+class Attractor:
+    """States at which runs stay, and how a box around them should look."""
+
+    points: Array  # (n, runs, steps)
+    lower: Array  # their hull; for a constant, the range that it was drawn from
+    upper: Array
+    shape: Array  # (n,): the proportions of a margin, at the size of the states
+    steps: int  # should be enough for a return
+
+
+@dataclass(frozen=True)
+class Seed:
+    """One state of an attractor."""
+
+    state: Array
+    jacobian: Array | None  # in the smooth states, if it is a stable equilibrium
+    steps: int  # in which its run came back to it, if not
+
+
+@np.errstate(all="ignore")
+def seeds_of(
+    loop: CompiledLoop, roles: Roles, states: Array, scale: Array, allowance: Allowance, *, cycles: bool
+) -> list[Seed | None]:
+    """For each run ``(n, runs, steps)``: the equilibrium that it nears, or its end if it goes round."""
+    steps = states.shape[2]
+    earlier, later = states[:, :, steps // 3 : 2 * steps // 3], states[:, :, 2 * steps // 3 :]
+    rests, jacobians, stable = _equilibria(loop, roles, states[:, :, -1], scale, allowance)
+    before, after = (
+        (np.abs(part - rests[:, :, None]) / scale[:, None, None])[roles.moving].max(axis=(0, 2), initial=0)
+        for part in (earlier, later)
+    )
+    nearing = stable & ((after < before) | (after < _NUDGE) | is_disturbed(loop))
+    moved = np.maximum(*(np.abs(end(earlier, axis=2) - end(later, axis=2)) for end in (np.min, np.max)))
+    allowed = _RECURRENCE * np.ptp(later, axis=2) + _AT_REST * scale[:, None]
+    settled = (moved <= allowed)[roles.moving].all(axis=0) & cycles
+    return [
+        Seed(rests[:, run], jacobians[run], 0)
+        if nearing[run]
+        else (Seed(states[:, run, -1], None, steps // 3) if settled[run] else None)
+        for run in range(len(stable))
+    ]
+
+
+@np.errstate(all="ignore")
+def attractor_of(
+    loop: CompiledLoop,
+    roles: Roles,
+    seed: Seed,
+    slab: tuple[Array, Array],
+    scale: Array,
+    allowance: Allowance,
+) -> Attractor | None:
+    """Where runs from the seed stay, under any disturbance and for any constants within the ``slab``."""
+    shape, steps = np.zeros(loop.nstates), seed.steps
+    shape[roles.smooth] = scale[roles.smooth]
+    if seed.jacobian is not None and len(roles.smooth):
+        shape[roles.smooth], steps = _box_for(seed.jacobian, scale[roles.smooth])
+    steps = int(np.clip(steps, _LEAST_RETURN, _MOST_RETURN))
+    lower, upper = (np.where(roles.constant, side, seed.state) for side in slab)
+    points = seed.state[:, None, None]
+    if seed.jacobian is None or is_disturbed(loop) or np.any(upper > lower):
+        start = allowance.points(*(np.repeat(side[:, None], _CLOUD_RUNS, axis=1) for side in (lower, upper)))
+        length = _FORGETTING * steps
+        points = allowance.simulate(loop, start, allowance.pushes(loop, _CLOUD_RUNS, length))
+        points = points[:, :, length // 2 :]
+        if not np.isfinite(points).all():
+            return None
+        points[roles.ignored] = seed.state[roles.ignored, None, None]
+    lower = np.where(roles.moving, points.min(axis=(1, 2)), lower)
+    return Attractor(points, lower, np.where(roles.moving, points.max(axis=(1, 2)), upper), shape, steps)
+
+
+def _equilibria(
+    loop: CompiledLoop, roles: Roles, start: Array, scale: Array, allowance: Allowance
+) -> tuple[Array, Array, Mask]:
+    """Newton's method on one period, from each start: the points, their Jacobians, and which are stable."""
+    smooth = roles.smooth
+    (n, count), m, size = start.shape, len(smooth), scale[smooth]
+    offsets = np.zeros((n, 1 + 2 * m))
+    offsets[smooth, 1:] = _NUDGE * size[:, None] * np.hstack([np.eye(m), -np.eye(m)])
+    calm = (0.5 * loop.pushes.lower + 0.5 * loop.pushes.upper)[:, None, None]
+    states, jacobians = start.copy(), np.zeros((count, m, m))
+    stable, going = np.zeros(count, dtype=bool), np.arange(count)
+    for _ in range(_NEWTON_STEPS):
+        probes = (states[:, going, None] + offsets[:, None]).reshape(n, -1)
+        images = allowance.simulate(loop, probes, np.broadcast_to(calm, (n, probes.shape[1], 1)))[:, :, 1]
+        images = images.reshape(n, len(going), -1)
+        slopes = (images[smooth, :, 1 : 1 + m] - images[smooth, :, 1 + m :]).transpose(1, 0, 2)
+        slopes = np.nan_to_num(slopes / (2 * _NUDGE * size[:, None]), posinf=0, neginf=0)  # scaled states
+        residual = (images[smooth, :, 0] - states[smooth][:, going]).T / size
+        step = (np.linalg.pinv(np.eye(m) - slopes) @ residual[:, :, None])[:, :, 0]
+        moving = np.abs(step).max(axis=1, initial=0) > _AT_REST
+        resting = ~moving & (np.abs(residual).max(axis=1, initial=0) <= _AT_REST)
+        resting &= (images[:, :, 0] == states[:, going])[roles.discrete].all(axis=0)
+        jacobians[going] = slopes
+        stable[going] = resting & (np.abs(np.linalg.eigvals(slopes)).max(axis=1, initial=0) < 1)
+        states[np.ix_(smooth, going)] += np.clip(step, -1, 1).T * size[:, None]
+        if not len(going := going[moving]):
+            break
+    return states, jacobians, stable
+
+
+def _box_for(jacobian: Array, scale: Array) -> tuple[Array, int]:
+    """The sides of a box that the scaled linear loop soon takes into itself, and how soon.
+
+    It is the box round the ellipsoid of ``X = A X A' + I``, which the linear loop keeps invariant.
+    """
+    gramian, power = np.eye(len(scale)), jacobian
+    for _ in range(_MOST_RETURN.bit_length()):
+        gramian, power = gramian + power @ gramian @ power.T, power @ power
+    sides = np.sqrt(np.diag(gramian))
+    sides, power, steps = sides / (sides.max() + TINY), jacobian, 1
+    while steps < _MOST_RETURN and np.any(np.abs(power) @ sides > _SHRUNK * sides):
+        power, steps = power @ jacobian, steps + 1
+    return sides * scale, steps + steps // 4 + 2
