@@ -5,6 +5,7 @@
 
 import sys
 from collections import Counter
+from itertools import pairwise
 from math import inf
 
 import numpy as np
@@ -51,7 +52,7 @@ def long_runs(seeds):
     states = np.empty((STEPS + 1, len(seeds), *START.shape))
     states[0] = START
     with np.errstate(all="ignore"):
-        for x, following in zip(states, states[1:], strict=False):
+        for x, following in pairwise(states):
             np.add(matrix @ x, output @ np.maximum(hidden @ x + bias, 0), out=following)
     return np.moveaxis(states, 0, -1)
 

@@ -158,7 +158,8 @@ def test_a_disturbance_decides_where_runs_can_settle():
     def system(radius):
         return endless(lambda x: [0.8 * x], [1], [2], op.Settles(ball(radius)), disturbance=ball(0.1))
 
-    assert (report := system(0.55).verify())
+    report = system(0.55).verify()
+    assert report
     assert_holds_runs(system(0.55), report)
     held = system(0.49).verify()
     assert held.verdict == "falsified"
@@ -182,11 +183,13 @@ def test_an_unknown_constant_keeps_its_interval():
         return endless(lambda x, c: [0.5 * x + c, update(c)], [0, 0.1], [1, 0.3], specification)
 
     stays = op.Always(op.Box([-1, 0], [1, 1]))
-    assert (report := system(lambda c: c, stays).verify())
+    report = system(lambda c: c, stays).verify()
+    assert report
     assert (report.invariant.lower[1], report.invariant.upper[1]) == (0.1, 0.3)
     assert not system(lambda c: c + 1e-13, stays).verify()
     follows = system(lambda c: c, op.Settles(op.Polytope([[1, -2], [-1, 2]], [0.1, 0.1])))
-    assert (report := follows.verify())
+    report = follows.verify()
+    assert report
     assert_holds_runs(follows, report)
 
 
@@ -201,7 +204,8 @@ def test_a_clock_is_ignored_only_if_nothing_reads_it():
         stays = op.Always(op.Box([-2, -inf], [2, limit]))
         return endless(lambda x, t: [update(x, t), tick(t)], [0, 0], [1, 0], stays)
 
-    assert (report := system(lambda x, t: x / 2).verify())
+    report = system(lambda x, t: x / 2).verify()
+    assert report
     assert_holds_runs(system(lambda x, t: x / 2), report)
     assert not system(lambda x, t: x / 2 + 1e-15 * t).verify()
     assert not system(lambda x, t: x / 2, limit=1e9).verify()
@@ -213,7 +217,8 @@ def test_a_thermostat_with_a_mode():
         return [0.9 * t + 3 * on, sp.Piecewise((1, t < 18), (0, t > 21), (on, True))]
 
     system = endless(heat, [15, 0], [20, 0], op.Always(op.Box([10, 0], [26, 1])))
-    assert (report := system.verify())
+    report = system.verify()
+    assert report
     assert_holds_runs(system, report)
 
 
