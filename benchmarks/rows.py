@@ -63,7 +63,7 @@ def simulate(system, starts, steps, rng):
     options = {"steps": steps} if math.isinf(system.horizon) else {}
     try:
         return system.simulate(starts, pushes, **options).states
-    except op.DomainError as error:
+    except ArithmeticError as error:
         return error.partial.states
 
 

@@ -50,12 +50,12 @@ def assert_holds_runs(system, report, later=300):
         assert report.invariant.contains(states[:, :, last:].reshape(len(states), -1).T).all()
 
 
-def is_trap(system, lower, upper, steps=8):
+def is_trap(system, lower, upper, steps=8, work=1e6):
     """Whether this box passes the check, however unlikely a candidate it is."""
     loop = system.loop
     round_ = Round(loop, lasting(loop), Roles.of(loop, lasting(loop)), loop.initial_set.lower)
     box = Raster(np.array(lower, dtype=float), np.array(upper, dtype=float))
-    return checked(round_, box, steps, Allowance(Budget.starting_now(1e6), Job()), 1e6) is not None
+    return checked(round_, box, steps, Allowance(Budget.starting_now(work), Job()), work) is not None
 
 
 def spiral(x, y):
@@ -109,8 +109,8 @@ def test_the_way_round_includes_the_time_between_samples():
         options = {"equation": "derivative", "integration": "continuous", "dt": 1}
         return endless(turn, [0, 0], [1, 1], op.Settles(ball(radius, (0, 0))), **options)
 
-    assert is_trap(system(1.6), [-1, -1], [1, 1], steps=1)
-    assert not is_trap(system(1.2), [-1, -1], [1, 1], steps=1)
+    assert is_trap(system(1.6), [-1, -1], [1, 1], steps=1, work=5e6)
+    assert not is_trap(system(1.2), [-1, -1], [1, 1], steps=1, work=5e6)
 
 
 def test_a_late_failure_is_found():

@@ -119,7 +119,10 @@ def _back(round_: Round, home: tuple[Array, Array], lower: Array, upper: Array) 
 
 
 def _grid(round_: Round, attractor: Attractor, effort: int) -> Raster | None:
-    """A grid round the attractor, with the cells marked that are next to its points."""
+    """A grid round the attractor, with the safe cells marked that are next to its points.
+
+    None if some run never visits those, as when a constant's range is too wide for one shape to be safe.
+    """
     roles, smooth, widths = round_.roles, round_.roles.smooth, attractor.upper - attractor.lower
     if np.any(widths[roles.discrete] >= _MOST_MODES):
         return None
@@ -138,7 +141,9 @@ def _grid(round_: Round, attractor: Attractor, effort: int) -> Raster | None:
     grid = Raster.blank(box.lower, box.upper, edges)
     points = attractor.points.reshape(len(margin), -1)
     near = grid.around(points - margin[:, None], points + margin[:, None])
-    return _with_safe_cells(round_, grid, near)
+    grid = _with_safe_cells(round_, grid, near)
+    visits = grid.holds(points, points).reshape(attractor.points.shape[1:])
+    return grid if visits.any(axis=1).all() else None
 
 
 def _with_safe_cells(round_: Round, grid: Raster, larger: Raster) -> Raster:
