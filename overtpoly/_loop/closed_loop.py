@@ -21,6 +21,9 @@ from overtpoly._graph.sharpness import sharpened, whole_entries, zero_entries
 from overtpoly._regions.box import Box, exact_sides, floats_within
 from overtpoly._regions.monitor import Monitor
 
+FEATURES = ("jumps", "observation_noise")
+"""The kinds of system that a strategy or an encoder must say that it allows for."""
+
 SHORT_FRACTION = 2.0**20
 """A period that is a multiple of one over this is no rounding of another number, and ``1 + dt`` is exact."""
 
@@ -68,7 +71,11 @@ class ClosedLoop:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CompiledLoop(ClosedLoop):
-    """The loop with its graphs. Every loop is one, but only the other packages may rely on these members."""
+    """The loop with its graphs. Every loop is one, but only the other packages may rely on these members.
+
+    Each side of the observation's noise that has width is a further state, after the declared ones. It starts
+    anywhere in that side, and at the end of each period it is replaced by its own row of the disturbance.
+    """
 
     controller: (
         Graph  # x -> u, the observation included; then the terms of a continuous plant that jump with u
@@ -80,6 +87,7 @@ class CompiledLoop(ClosedLoop):
     endless: bool = (
         False  # whether runs go on for ever; ``horizon`` is then the last step that a clause names
     )
+    observation_noise: Box | None = None
     enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
 
     def __post_init__(self) -> None:
@@ -91,10 +99,20 @@ class CompiledLoop(ClosedLoop):
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpacked, (self._packed,)
 
-    @property
-    def gain(self) -> float:
-        """In discrete time the next state is ``step(x, u) + gain * w``."""
-        return 1.0 if self.integration == "map" else self.dt
+    @cached_property
+    def ndeclared(self) -> int:
+        """The number of states that the user declared."""
+        return self.nstates - int(noisy_sides(self.observation_noise).sum())
+
+    @cached_property
+    def noise(self) -> Mask:
+        """The states that are the observation's noise."""
+        return np.arange(self.nstates) >= self.ndeclared
+
+    @cached_property
+    def gain(self) -> Array:
+        """``(n, 1)``. In discrete time the next state is ``step(x, u) + gain * w``."""
+        return np.where(self.noise | (self.integration == "map"), 1.0, self.dt)[:, None]
 
     @property
     def jumps(self) -> bool:
@@ -173,7 +191,7 @@ class CompiledLoop(ClosedLoop):
             return plant
         sources, position = np.unique(np.concatenate([np.arange(n), plant.outputs]), return_inverse=True)
         weight = np.zeros((n, len(sources)))
-        weight[np.arange(n), position[:n]] = 1.0
+        weight[np.arange(n), position[:n]] = ~self.noise
         weight[np.arange(n), position[n:]] += self.dt  # 1 + dt rounds once, with no cancellation
         ratios = None
         if self.jumps:
@@ -184,6 +202,11 @@ class CompiledLoop(ClosedLoop):
             ratios[still, position[n:][still]], ratios[still, -2:] = 0.0, (0.0, 1.0)
         euler = Affine(plant.size, sources, weight, np.zeros(n), ratios=ratios)
         return Graph(plant.ninputs, (*plant.nodes, euler), np.arange(plant.size, plant.size + n))
+
+
+def noisy_sides(noise: Box | None) -> Mask:
+    """The sides of an observation's noise that have width."""
+    return np.zeros(0, dtype=bool) if noise is None else np.less(*np.array(exact_sides(noise), dtype=object))
 
 
 def compiled(loop: ClosedLoop) -> CompiledLoop:

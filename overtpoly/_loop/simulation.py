@@ -123,7 +123,8 @@ def continued(
                 x, w = path[step * density], runs.disturbances[:, :, step]
                 u = loop.controller.evaluate(x)
                 if integrator:
-                    period = integrator.advance(step, x, u, w)
+                    period = integrator.advance(step, x, u, w * ~loop.noise[:, None])
+                    period[-1][loop.noise] = w[loop.noise]
                 else:
                     period = (loop.step.evaluate(np.concatenate([x, u])) + loop.gain * w)[None]
                 period[-1][:, ~np.isfinite(period[-1]).all(axis=0)] = np.nan

@@ -174,6 +174,6 @@ class Unrolling:
 
 def _step(loop: CompiledLoop) -> Affine:
     """The next state, from the stacked states, values of the plant and disturbances."""
-    identity = np.eye(loop.nstates)
-    weight = np.hstack([(loop.integration != "map") * identity, loop.gain * identity, loop.gain * identity])
+    kept, gain = np.diag(~loop.noise & (loop.integration != "map")), np.diag(loop.gain[:, 0])
+    weight = np.hstack([kept, gain, gain])
     return Affine(0, np.arange(weight.shape[1]), weight, np.zeros(loop.nstates))

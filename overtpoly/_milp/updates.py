@@ -70,19 +70,20 @@ class Updates:
     def from_user(self, lower: Array, upper: Array) -> dict[int, Update]:
         """What the system's ``enclose`` gives, once it has passed some checks."""
         loop = self._loop
-        given = None if loop.enclose is None else loop.enclose(_grid(self._labels, lower, upper))
+        if loop.enclose is None:
+            return {}
+        states, declared = loop.state_labels[: loop.ndeclared], np.r_[~loop.noise, [True] * loop.ninputs]
+        given = loop.enclose(_grid((*states, *loop.input_labels), lower[declared], upper[declared]))
         if given is None:
             return {}
         if isinstance(given, Mapping):
             for name in given:
-                if name not in loop.state_labels:
-                    raise InputError(
-                        f"enclose gave {name!r}, which is not one of the states {loop.state_labels}."
-                    )
-            given = [given.get(name) for name in loop.state_labels]
-        if not isinstance(given, Sequence) or len(given) != loop.nstates:
+                if name not in states:
+                    raise InputError(f"enclose gave {name!r}, which is not one of the states {states}.")
+            given = [given.get(name) for name in states]
+        if not isinstance(given, Sequence) or len(given) != len(states):
             raise InputTypeError(
-                f"enclose must return a BoundingSet or None for each of the {loop.nstates} states, "
+                f"enclose must return a BoundingSet or None for each of the {len(states)} states, "
                 f"as a sequence or as a mapping from their names, not {given!r:.80}."
             )
         return {i: self._checked(i, item, lower, upper) for i, item in enumerate(given) if item is not None}

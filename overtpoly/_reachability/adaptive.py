@@ -7,7 +7,7 @@ from dataclasses import replace
 from overtpoly._checks import real_number
 from overtpoly._errors import DomainError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop, compiled
+from overtpoly._loop.closed_loop import FEATURES, ClosedLoop, compiled
 from overtpoly._loop.simulation import samples_of
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.monitor import compile_monitor
@@ -39,7 +39,7 @@ class Adaptive(Reachability):
     """
 
     integrations = ("euler", "map", "continuous")
-    features: tuple[str, ...] = ("jumps",)
+    features: tuple[str, ...] = FEATURES
     _deadline: float | None = None  # that of a verification, which has used some of the time
 
     def __init__(

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from overtpoly._errors import UnsupportedError
-from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._loop.closed_loop import FEATURES, CompiledLoop
 
 STRATEGY_METHODS = ("reach",)
 ENCODER_METHODS = ("maximize", "encode_relu", "encode_enclosure", "encode_jump")
+_DESCRIPTIONS = {
+    "jumps": "jumps (a condition, a sign, a floor, an argmax or a select)",
+    "observation_noise": "noise on its observation",
+}
 
 
 def check_features(part: object, methods: tuple[str, ...], loop: CompiledLoop) -> None:
@@ -22,7 +26,8 @@ def check_features(part: object, methods: tuple[str, ...], loop: CompiledLoop) -
 
 def _needed(loop: CompiledLoop) -> dict[str, str]:
     """The loop's features, each with its description."""
-    return {"jumps": "jumps (a condition, a sign, a floor, an argmax or a select)"} if loop.jumps else {}
+    present = {"jumps": loop.jumps, "observation_noise": loop.noise.any()}
+    return {feature: _DESCRIPTIONS[feature] for feature in FEATURES if present[feature]}
 
 
 def _declared(part: object, methods: tuple[str, ...]) -> tuple[object, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from overtpoly._checks import choice, real_number, whole_number
 from overtpoly._errors import DomainError, InputError, InputTypeError
 from overtpoly._job import Job
-from overtpoly._loop.closed_loop import ClosedLoop, compiled
+from overtpoly._loop.closed_loop import FEATURES, ClosedLoop, compiled
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.scip.encoder import ScipEncoder
 from overtpoly._milp.unrolling import Formulation
@@ -28,7 +28,7 @@ MAX_SEGMENTS = 256
 class Windowed(Reachability):
     """Bounds the steps of each window from the box at its start, with one model for the window."""
 
-    features: tuple[str, ...] = ("jumps",)
+    features: tuple[str, ...] = FEATURES
 
     def __init__(
         self,

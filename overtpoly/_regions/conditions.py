@@ -103,11 +103,14 @@ class All(Condition):
 
 
 class Quantities:
-    """Collects the distinct functions of the state that conditions need bounded. The states come first."""
+    """Collects the distinct functions of the state that conditions need bounded. The states come first.
 
-    def __init__(self, labels: Sequence[str]) -> None:
-        self.labels = tuple(labels)
-        self.pool = Pool(len(labels))
+    ``noise`` names further states, which a region reads only through the control.
+    """
+
+    def __init__(self, labels: Sequence[str], noise: Sequence[str] = ()) -> None:
+        self.labels, self.noise = tuple(labels), tuple(noise)
+        self.pool = Pool(len(labels) + len(noise))
         self._scalars = list(self.pool.inputs)
         self._rows = {scalar.form: row for row, scalar in enumerate(self._scalars)}
 

@@ -198,7 +198,7 @@ def signals_read(region: Region) -> tuple[bool, bool]:
 
 def _convert(relation: Any, quantities: Quantities) -> Condition:
     if isinstance(relation, Relational):
-        symbols = real_symbols(quantities.labels)
+        symbols = real_symbols(quantities.labels + quantities.noise)
         left, right = (translate(quantities.pool, [side], symbols, _WHERE)[0] for side in relation.args)
         excess = left - right
         closed = {"<=": [excess], ">=": [-excess], "==": [excess, -excess]}

@@ -85,13 +85,14 @@ def compile_monitor(
     *,
     endless: bool = False,
     continuous: bool = False,
+    noise: Sequence[str] = (),
 ) -> Monitor:
     """Check a specification against the states and the horizon, and compile it.
 
     With ``endless``, a requirement that names no last step is about all time. With ``continuous``, a clause
-    over several steps is about the time between them too.
+    over several steps is about the time between them too. ``noise`` is as for :class:`Quantities`.
     """
-    specification, quantities = checked_specification(specification), Quantities(state_labels)
+    specification, quantities = checked_specification(specification), Quantities(state_labels, noise)
     parts = () if specification is None else resolved(specification, state_labels)._parts
     clauses: list[Clause] = []
     for part in parts:

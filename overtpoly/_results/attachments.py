@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from overtpoly._arrays import Array
 from overtpoly._regions.specifications import Specification
 from overtpoly._results.trajectory import Trajectory
-from overtpoly._results.tube import Tube
+from overtpoly._results.tube import STATE_BOUNDS, Tube
 
 
 def watched_bounds(tube: Tube) -> tuple[Array, Array] | None:
@@ -28,6 +30,24 @@ def with_shapes(tube: Tube, shapes: Array | None) -> Tube:
 def with_backdrop(tube: Tube, runs: Trajectory | None, specification: Specification | None) -> Tube:
     """The tube with the simulated runs and the property that its plots show."""
     return replace(tube, _runs=runs, _specification=specification)
+
+
+def leading_states(tube: Tube, count: int) -> Tube:
+    """The tube of the first ``count`` states."""
+    if count == len(tube.lower):
+        return tube
+    bounds = {name: getattr(tube, name)[:count] for name in STATE_BOUNDS if getattr(tube, name) is not None}
+    statistics, watched, rest = tube.statistics, tube._watched, slice(count, len(tube.lower))
+    if statistics.proved_by is not None:
+        statistics = replace(statistics, proved_by=statistics.proved_by[:, :count])
+    return replace(
+        tube,
+        statistics=statistics,
+        state_labels=tube.state_labels[:count],
+        _watched=watched and (np.delete(watched[0], rest, axis=0), np.delete(watched[1], rest, axis=0)),
+        _shapes=None if tube._shapes is None else tube._shapes[:, :, :count],
+        **bounds,
+    )
 
 
 def with_path(trajectory: Trajectory, time: Array, states: Array) -> Trajectory:

@@ -98,7 +98,12 @@ def _trajectory(record: dict[str, Any] | None) -> Trajectory | None:
     fields = (
         record[name] for name in ("time", "states", "inputs", "disturbances", "state_labels", "input_labels")
     )
-    return Trajectory(*fields, _dense_time=record["dense_time"], _dense_states=record["dense_states"])
+    return Trajectory(
+        *fields,
+        observation_noise=record.get("observation_noise"),
+        _dense_time=record["dense_time"],
+        _dense_states=record["dense_states"],
+    )
 
 
 def _statistics(record: dict[str, Any]) -> Statistics:

@@ -184,8 +184,9 @@ class Report(Plottable):
             return ""
         start = zip(run.state_labels, run.states[:, 0], strict=True)
         text = "starts at " + ", ".join(f"{label}={value:.10g}" for label, value in start)
-        if np.any(run.disturbances):
-            text += ", with the disturbances in .counterexample"
+        signals = {"disturbances": run.disturbances, "observation_noise": run.observation_noise}
+        if given := [name for name, values in signals.items() if values is not None and np.any(values)]:
+            text += f", with the {' and the '.join(given)} in .counterexample"
         return (
             text if self.failure_time is None else f"{text}; {self._failure()} at time {self.failure_time:g}"
         )

@@ -39,6 +39,8 @@ class Trajectory(Plottable):
     input_labels: tuple[str, ...]
     """The names of the inputs."""
     _: KW_ONLY
+    observation_noise: Array | None = None
+    """What was added to the observation, if any: ``(entries, horizon + 1)``, or with the runs between."""
     _dense_time: Array | None = None  # for a continuous plant, the path between the samples too
     _dense_states: Array | None = None
 
@@ -52,6 +54,8 @@ class Trajectory(Plottable):
             "inputs": (len(self.input_labels), *runs, samples - 1),
             "disturbances": (n, *runs, samples - 1),
         }
+        if self.observation_noise is not None:
+            shapes["observation_noise"] = (len(self.observation_noise), *runs, samples)
         if self._dense_time is not None:
             dense = len(self._dense_time)
             shapes |= {"_dense_time": (dense,), "_dense_states": (n, *runs, dense)}
@@ -84,6 +88,8 @@ class Trajectory(Plottable):
         held = (*self.input_labels, *(f"{label}_disturbance" for label in self.state_labels))
         for label, values in zip(held, (*self.inputs, *self.disturbances), strict=True):
             columns.append((label, np.concatenate([values, np.full((*shape[:-1], 1), None)], axis=-1)))
+        if self.observation_noise is not None:
+            columns += [(f"observation_noise[{i}]", row) for i, row in enumerate(self.observation_noise)]
         return csv_text([(name, values.ravel()) for name, values in columns], path)
 
     def to_json(self, path: PathLike | None = None) -> str:
@@ -93,7 +99,8 @@ class Trajectory(Plottable):
     def _record(self, *, whole: bool) -> dict[str, Any]:
         names = ("time", "states", "inputs", "disturbances", "state_labels", "input_labels")
         dense = {"dense_time": self._dense_time, "dense_states": self._dense_states} if whole else {}
-        return {name: getattr(self, name) for name in names} | dense
+        noise = {} if self.observation_noise is None else {"observation_noise": self.observation_noise}
+        return {name: getattr(self, name) for name in names} | noise | dense
 
     def _scene(self, runs: bool) -> Scene:
         return Scene(self.state_labels, self.time, runs=self._paths())

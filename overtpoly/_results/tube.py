@@ -26,7 +26,7 @@ from overtpoly._results.signals import named
 from overtpoly._results.statistics import Statistics, statistics_record
 from overtpoly._results.trajectory import Trajectory
 
-_BOUNDS = ("lower", "upper", "between_lower", "between_upper", "attained_lower", "attained_upper")
+STATE_BOUNDS = ("lower", "upper", "between_lower", "between_upper", "attained_lower", "attained_upper")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,7 +154,7 @@ class Tube(Plottable):
 
     def _record(self, *, whole: bool) -> dict[str, Any]:
         """The public attributes, and if ``whole`` also what plots need."""
-        record = {name: getattr(self, name) for name in ("state_labels", "time", *_BOUNDS, "provenance")}
+        record = {name: getattr(self, name) for name in ("state_labels", "time", *STATE_BOUNDS, "provenance")}
         record["gap"] = None if self.gap is None else np.array(self.gap)
         record["statistics"] = statistics_record(self.statistics)
         if whole:
@@ -168,7 +168,7 @@ class Tube(Plottable):
 
     def _columns(self) -> list[Column]:
         columns: list[Column] = [("step", np.arange(len(self))), ("time", self.time)]
-        for pair in (_BOUNDS[:2], _BOUNDS[2:4]):
+        for pair in (STATE_BOUNDS[:2], STATE_BOUNDS[2:4]):
             if getattr(self, pair[0]) is not None:
                 for row, label in enumerate(self.state_labels):
                     columns += [(f"{label}_{name}", getattr(self, name)[row]) for name in pair]

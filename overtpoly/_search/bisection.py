@@ -165,6 +165,7 @@ def _merit(task: Task, history: History, objectives: Objectives, deficit: Array,
     width = boxes.upper - boxes.lower
     share = width / (whole.upper - whole.lower + TINY)[:, None]
     divisible = (share > _NARROWEST[0]) & (width > _NARROWEST[1] * np.abs(boxes.upper))
+    divisible[task.loop.noise] &= task.goal.splits_noise
 
     sensitivity = history.sensitivity(objectives)
     merit = _GAIN_PER_BLAME * sensitivity.blame

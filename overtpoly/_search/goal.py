@@ -51,6 +51,9 @@ class Goal(ABC):
     narrows = False
     """Whether a box can meet the goal by being narrower, and not only by having smaller errors."""
 
+    splits_noise = True
+    """Whether a box may be halved across the first noise on the observation, as across any state."""
+
     subdivides = True
     """Whether to follow the open boxes together, too."""
 

@@ -161,7 +161,7 @@ class History:
                     blame += (np.abs(gradient) @ self._blame[t - 1, box])[:, 0]
                     gradient = gradient @ self._transitions[t - 1, box]
             noise = self.loop.disturbance
-            pushes = self.loop.gain * (noise.upper - noise.lower) @ np.abs(entering).sum(axis=2)
+            pushes = self.loop.gain[:, 0] * (noise.upper - noise.lower) @ np.abs(entering).sum(axis=2)
         sides = np.zeros((n, count))
         sides[self.axes] = blame[:, :-1].T
         parts = gradient[:, 0].T, entering, sides, blame[:, -1], pushes

@@ -80,7 +80,7 @@ class Flow:
 
     def __init__(self, loop: CompiledLoop, level: int, *, disturbed: bool) -> None:
         self._dt, self._n = loop.dt, loop.nstates
-        drift, radius = middle(loop.disturbance.lower, loop.disturbance.upper)
+        drift, radius = np.where(loop.noise, 0.0, middle(loop.disturbance.lower, loop.disturbance.upper))
         self._noise = radius if disturbed else np.zeros_like(radius)
         # A disturbance that is known is held like a control input, and stands after them.
         self._expansion = expansion(

@@ -92,6 +92,7 @@ class Period:
         if len(image.alive):
             if self._flow:
                 self._integrate(image, self._flow, disturbance)
+                self._renew_noise(image, disturbance)
             else:
                 self._update(image, disturbance)
         if not len(image.alive):  # they may have gone while the sets still held the inputs
@@ -146,7 +147,7 @@ class Period:
     def _integrate(self, image: Image, flow: Flow, disturbance: Array | None) -> None:
         n, scale, elapsed, period = self._loop.nstates, self._effort.scale, 0, 1 << FINEST
         if disturbance is not None:
-            self._hold(image, disturbance[:, image.parents[image.alive]])
+            self._hold(image, disturbance[:, image.parents[image.alive]] * ~self._loop.noise[:, None])
         while elapsed < period and len(image.alive):
             before, stride = image.sets, flow.stride(image.sets, elapsed)
             image.work, image.strides = image.work + stride.work * len(image.alive), image.strides + 1
@@ -161,6 +162,18 @@ class Period:
                 wanted &= (excess <= HOPELESS * scale[:, None]).all(axis=0)
             if (kept := self._drop(image, stride.line.fault or fault, wanted)) is not None:
                 flow.select(kept)
+
+    def _renew_noise(self, image: Image, disturbance: Array | None) -> None:
+        """The flow has held the observation's noise. The next sample has its own."""
+        first, n, cells = self._loop.ndeclared, self._loop.nstates, len(image.alive)
+        if first == n or not cells:
+            return
+        sides = self._noise if disturbance is None else [disturbance[:, image.parents[image.alive]]] * 2
+        centre, radius = middle(*(np.broadcast_to(side[first:], (n - first, cells)) for side in sides))
+        slopes, blame = np.zeros((cells, n - first, n)), np.zeros((cells, n - first, image.sets.axes))
+        line = Linearization(centre, slopes, np.zeros_like(radius), blame)
+        image.influence = image.influence.mapped(line, first, n)  # noise is no error
+        image.sets = image.sets.mapped(replace(line, error=radius), first, n, order=self._effort.order)
 
     def _hold(self, image: Image, values: Array) -> None:
         """Append constants ``(count, cells)`` to the coordinates."""

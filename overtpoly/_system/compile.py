@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from overtpoly._graph.conditions import have_jumps
 from overtpoly._graph.expressions import compile_expressions, real_symbols, shortened
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.hoisting import hoisted
-from overtpoly._loop.closed_loop import SHORT_FRACTION, CompiledLoop
+from overtpoly._loop.closed_loop import SHORT_FRACTION, CompiledLoop, noisy_sides
 from overtpoly._regions.box import Box, exact_sides
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._system.branch_cuts import meets_branch_cut
@@ -36,17 +36,26 @@ class Compilation:
     @cached_property
     def definition(self) -> dict[str, Any]:
         """The system in plain values, for the record that a result keeps."""
-        declared, loop = self.declaration, self.loop
-        return {
-            "states": list(loop.state_labels),
+        declared, loop, n = self.declaration, self.loop, self.loop.ndeclared
+        definition = {
+            "states": list(declared.states),
             "inputs": list(loop.input_labels),
             declared.equation: [shortened(expression, 2000) for expression in declared.plant],
             "observation": [shortened(expression, 2000) for expression in declared.observation],
             "dt": loop.dt,
             "horizon": math.inf if loop.endless else loop.horizon,
-            "initial_set": [loop.initial_set.lower.tolist(), loop.initial_set.upper.tolist()],
-            "disturbance": [loop.disturbance.lower.tolist(), loop.disturbance.upper.tolist()],
+            "initial_set": [loop.initial_set.lower[:n].tolist(), loop.initial_set.upper[:n].tolist()],
+            "disturbance": [loop.disturbance.lower[:n].tolist(), loop.disturbance.upper[:n].tolist()],
         }
+        if (noise := declared.observation_noise) is not None:
+            definition["observation_noise"] = [noise.lower.tolist(), noise.upper.tolist()]
+        return definition
+
+    @cached_property
+    def under_any_noise(self) -> CompiledLoop:
+        """The loop, for simulation, with a state for the noise on every entry of the observation."""
+        noise = Box(np.full(self.observation.noutputs, -1.0), 1.0)
+        return compile_system(replace(self.declaration, observation_noise=noise, specification=None)).loop
 
 
 def compile_system(declared: Declaration) -> Compilation:
@@ -64,24 +73,28 @@ def _compiled(declared: Declaration, cut: bool) -> Compilation:
     x, u = real_symbols(declared.states), real_symbols(declared.inputs)
     network, where = graph_of(declared.controller), f"{declared.name}.{declared.equation}"
     observation = compile_expressions(declared.observation, x, f"{declared.name}.observation", branch_cut=cut)
-    builder = Builder(len(x))
-    controls = builder.call(network, builder.call(observation, builder.inputs))
     plant, disturbance = _in_float_time(declared)
-    continuous = declared.integration == "continuous"
+    continuous, seen, noise = declared.integration == "continuous", observation, declared.observation_noise
     written = graph = compile_expressions(plant, x + u, where, branch_cut=cut and not continuous)
+    if noise is not None:
+        x, plant = x + real_symbols(declared.noise), plant + (sp.S.Zero,) * len(declared.noise)
+        seen = compile_expressions(declared.seen, x, f"{declared.name}.observation", branch_cut=cut)
+        graph = compile_expressions(plant, x + u, where, branch_cut=cut and not continuous)
+    builder = Builder(len(x))
+    controls = builder.call(network, builder.call(seen, builder.inputs))
     if continuous and have_jumps(plant):
         plant, held = hoisted(plant, x, where)
         terms = compile_expressions(list(held.values()), u, where, branch_cut=True)
         controls, u = np.concatenate([controls, builder.call(terms, controls)]), u + list(held)
         graph = compile_expressions(plant, x + u, where)
     loop = CompiledLoop(
-        declared.states,
+        declared.states + declared.noise,
         declared.inputs,
         declared.integration,
         float(declared.dt),
         declared.horizon,
-        declared.initial_set,
-        disturbance,
+        _with_noise(declared.initial_set, noise),
+        _with_noise(disturbance, noise),
         builder.finish(controls),
         graph,
         compile_monitor(
@@ -90,13 +103,23 @@ def _compiled(declared: Declaration, cut: bool) -> Compilation:
             declared.horizon,
             endless=declared.endless,
             continuous=continuous,
+            noise=declared.noise,
         ),
         tuple(x + u),
         plant,
         declared.endless,
+        noise,
         declared.enclose,
     )
     return Compilation(declared, loop, observation, written)
+
+
+def _with_noise(box: Box, noise: Box | None) -> Box:
+    """The box, with a further side for each state that is noise."""
+    if noise is None:
+        return box
+    sides = np.array(exact_sides(noise), dtype=object)[:, noisy_sides(noise)]
+    return Box(*np.hstack([np.array(exact_sides(box), dtype=object), sides]))
 
 
 def _in_float_time(declared: Declaration) -> tuple[tuple[sp.Expr, ...], Box]:

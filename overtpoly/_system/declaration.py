@@ -15,13 +15,14 @@ import sympy as sp
 
 from overtpoly._checks import choice, real_number, whole_number
 from overtpoly._controller.controller import Controller, graph_of
-from overtpoly._errors import InputError, InputTypeError, OvertPolyError
+from overtpoly._errors import InputError, InputTypeError, OvertPolyError, warn
 from overtpoly._graph.expressions import as_expression, real_symbols
 from overtpoly._graph.frames import watching_calls
 from overtpoly._graph.guard import guarded
 from overtpoly._graph.symbolic import Network
 from overtpoly._graph.tracing import call_symbolically, listed, structure
-from overtpoly._regions.box import Box
+from overtpoly._loop.closed_loop import noisy_sides
+from overtpoly._regions.box import Box, exact_sides, floats_within
 from overtpoly._regions.monitor import checked_specification
 from overtpoly._regions.numbers import Exact, exact, is_infinite, nearly_whole
 from overtpoly._regions.region import Signals
@@ -50,6 +51,7 @@ class Declaration:
     endless: bool
     initial_set: Box
     disturbance: Box | None
+    observation_noise: Box | None
     controller: Controller
     enclose: Callable[..., Any] | None
     plant: tuple[sp.Expr, ...]
@@ -60,6 +62,16 @@ class Declaration:
     def equation(self) -> str:
         """The name of the method that is the plant."""
         return "update" if self.integration == "map" else "derivative"
+
+    @property
+    def noise(self) -> tuple[str, ...]:
+        """The names of the further states that stand for the observation's noise."""
+        return _noise_labels(self.observation_noise, self.states + self.inputs)
+
+    @property
+    def seen(self) -> list[sp.Expr]:
+        """The observation with its noise."""
+        return _with_noise(self.observation, self.observation_noise, self.states + self.inputs)
 
     @cached_property
     def key(self) -> tuple[Hashable, ...]:
@@ -120,8 +132,10 @@ def declaration_of(system: Any, base: type) -> Declaration:
         initial_set = _finite_box(system, "initial_set", n)
         disturbance = None if system.disturbance is None else _finite_box(system, "disturbance", n)
         _check_sizes(name, controller, len(observation), inputs)
+        noise = _observation_noise(system, len(observation))
         if specification is not None:
-            controls = Network(graph_of(controller), controller.fingerprint).outputs(observation)
+            seen = _with_noise(observation, noise, states + inputs)
+            controls = Network(graph_of(controller), controller.fingerprint).outputs(seen)
             specification = resolved(specification, Signals(states, inputs, tuple(controls)))
     return Declaration(
         name,
@@ -133,6 +147,7 @@ def declaration_of(system: Any, base: type) -> Declaration:
         endless,
         initial_set,
         disturbance,
+        noise,
         controller,
         system.enclose,
         plant,
@@ -224,13 +239,13 @@ def _required(system: Any, attribute: str) -> Any:
     return value
 
 
-def _finite_box(system: Any, attribute: str, n: int) -> Box:
+def _finite_box(system: Any, attribute: str, n: int, entries: str = "states") -> Box:
     box, where = _required(system, attribute), f"{type(system).__name__}.{attribute}"
     if not isinstance(box, Box):
         raise InputTypeError(f"{where} must be a Box(lower, upper), not {box!r:.80}.")
     if len(box.lower) != n:
         raise InputError(
-            f"{where} has {counted(len(box.lower), 'side')}; it must have one for each of the {n} states."
+            f"{where} has {counted(len(box.lower), 'side')}; it must have one for each of the {n} {entries}."
         )
     for side in np.flatnonzero(~(np.maximum(-box.lower, box.upper) < 1e50))[:1]:
         raise InputError(
@@ -238,6 +253,37 @@ def _finite_box(system: Any, attribute: str, n: int) -> Box:
             "it must be finite, and within 1e50."
         )
     return box
+
+
+def _observation_noise(system: Any, observed: int) -> Box | None:
+    where = f"{type(system).__name__}.observation_noise"
+    if not isinstance(given := system.observation_noise, Box):
+        if given is not None:
+            warn(
+                f"{where} is no Box, so no noise is added to the observation. To add some, write "
+                "Box(lower, upper), with a side for each entry. If it is your own, rename it."
+            )
+        return None
+    box = _finite_box(system, "observation_noise", observed, "entries of the observation")
+    for side in np.flatnonzero(noisy_sides(box) & floats_within(box)[1])[:1]:
+        raise InputError(f"{where} is too narrow on side {side} to hold a float. Widen it, or close it.")
+    return box
+
+
+def _noise_labels(noise: Box | None, taken: Sequence[str]) -> tuple[str, ...]:
+    stem = "noise"
+    while any(label.startswith(f"{stem}[") for label in taken):
+        stem = f"_{stem}"
+    return tuple(f"{stem}[{side}]" for side in np.flatnonzero(noisy_sides(noise)))
+
+
+def _with_noise(observation: Sequence[sp.Expr], noise: Box | None, taken: Sequence[str]) -> list[sp.Expr]:
+    if noise is None:
+        return list(observation)
+    symbols = iter(real_symbols(_noise_labels(noise, taken)))
+    sides = zip(exact_sides(noise)[0], noisy_sides(noise), strict=True)
+    terms = [next(symbols) if wide else sp.Rational(low) for low, wide in sides]
+    return [sp.Add(*pair, evaluate=False) for pair in zip(observation, terms, strict=True)]
 
 
 def _formulas(system: Any, method: str, *arguments: list[sp.Symbol]) -> tuple[sp.Expr, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from overtpoly._arrays import Array
 from overtpoly._checks import real_array, whole_number
 from overtpoly._errors import InputError, InputTypeError
-from overtpoly._loop import simulation
 from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._system.runs import run_from
 from overtpoly._system.system import NeuralFeedbackSystem
 
 _LONGEST_EPISODE = 1000
@@ -36,7 +37,7 @@ def compare_with_environment(
     Parameters
     ----------
     system
-        The model. Its disturbance, if it has one, is held at its centre.
+        The model. Any disturbance and any noise on the observation are held at their centres.
     environment
         Anything with Gymnasium's ``reset``, ``step`` and ``action_space``.
     episodes
@@ -62,7 +63,7 @@ def compare_with_environment(
         )
     compilation, differences = system._compiled(), [0.0]
     loop, limit = compilation.loop, _LONGEST_EPISODE if compilation.loop.endless else compilation.loop.horizon
-    centre = 0.5 * loop.disturbance.lower + 0.5 * loop.disturbance.upper
+    period = replace(loop, horizon=1)
 
     def observed(seen: Any) -> Array:
         """The environment's state, once what it shows of that state has been compared."""
@@ -75,28 +76,29 @@ def compare_with_environment(
     for episode in range(whole_number(episodes, "episodes", least=1)):
         x = observed(environment.reset(seed=None if episode else whole_number(seed, "seed"))[0])
         for _ in range(limit):
-            run = simulation.simulate(loop, x[:, None], centre[:, None, None])
+            run = run_from(period, x[:, None])
             if not np.isfinite(run.states).all():
                 return math.inf
             seen, _, terminated, truncated, _ = environment.step(_action(run.inputs[:, 0, 0], environment))
             x = observed(seen)
-            differences.append(np.abs(run.states[:, 0, 1] - x).max())
+            differences.append(np.abs(run.states[: len(x), 0, 1] - x).max())
             if terminated or truncated:
                 break
     return float(np.max(differences)) if np.isfinite(differences).all() else math.inf
 
 
 def _state(environment: Any, read: Callable[[Any], Any] | None, loop: CompiledLoop) -> Array:
-    advice = f"Pass state=, a function from the environment to its {', '.join(loop.state_labels)}."
+    labels = ", ".join(loop.state_labels[: loop.ndeclared])
+    advice = f"Pass state=, a function from the environment to its {labels}."
     values = (
         read(environment) if read else getattr(getattr(environment, "unwrapped", environment), "state", None)
     )
     if values is None:
         raise InputError(f"The environment's state was not found. {advice}")
     x = real_array(values, "The environment's state").ravel()
-    if len(x) != loop.nstates:
+    if len(x) != loop.ndeclared:
         raise InputError(
-            f"The environment's state has {len(x)} entries, and the system has {loop.nstates}. {advice}"
+            f"The environment's state has {len(x)} entries, and the system has {loop.ndeclared}. {advice}"
         )
     return x
 

@@ -68,7 +68,7 @@ def closed_loop_iosystem(loop: CompiledLoop, advance: Callable[[Array, Array], A
 
     ``advance(x, w)`` gives the state one period later. If the loop has a disturbance, that is the input.
     """
-    disturbed = bool(loop.disturbance.lower.any() or loop.disturbance.upper.any())
+    disturbed = bool(np.any(np.array([loop.disturbance.lower, loop.disturbance.upper])[:, ~loop.noise]))
 
     def update(time: float, x: Array, w: Array, parameters: Any) -> Array:
         return np.ravel(
@@ -76,7 +76,7 @@ def closed_loop_iosystem(loop: CompiledLoop, advance: Callable[[Array, Array], A
         )
 
     # python-control keeps the dot for "system.signal", and refuses it in a name.
-    labels = [label.replace(".", "_") for label in loop.state_labels]
+    labels = [label.replace(".", "_") for label in loop.state_labels[: loop.ndeclared]]
     inputs = [f"w_{label}" for label in labels] if disturbed else 0
     return _python_control().nlsys(
         update, None, states=labels, outputs=labels, inputs=inputs, dt=loop.dt, name=name.replace(".", "_")

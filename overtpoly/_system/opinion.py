@@ -33,9 +33,9 @@ def check_on_numbers(system: Any, compilation: Compilation, states: Array, input
 
     ``states`` is ``(n, runs, steps + 1)`` and ``inputs`` is ``(m, runs, steps)``.
     """
-    declared, n = compilation.declaration, len(states)
+    declared, n = compilation.declaration, compilation.loop.ndeclared
     with np.errstate(all="ignore"):
-        points = _telling(np.concatenate([states[:, :, :-1], inputs]))
+        points = _telling(np.concatenate([states[:n, :, :-1], inputs]))
         for method, graph in (
             (declared.equation, compilation.plant),
             ("observation", compilation.observation),
@@ -47,14 +47,13 @@ def check_on_numbers(system: Any, compilation: Compilation, states: Array, input
                 room = _ROUNDING * np.maximum(np.abs(lower), np.abs(upper)) + _margin(given)
                 _compare(function, f"{declared.name}.{method}", given, n, _values, lower - room, upper + room)
         for region, traced in _inequalities(system, compilation):
-            points, quantities = _telling(states), Quantities(declared.states)
+            points, quantities = _telling(states), Quantities(declared.states, declared.noise)
             condition = compile_region(traced, quantities)
             lower, upper = _allowed(quantities.graph(), points)
             known = np.isfinite(lower + upper).all(axis=0)
             low, high = condition.margin(lower[:, known], upper[:, known])
-            if takes_controls(region):
-                controls = compilation.loop.controller.evaluate(points)[: len(declared.inputs)]
-                points = np.concatenate([points, controls])
+            shown = len(declared.inputs) * takes_controls(region)
+            points = np.concatenate([points[:n], compilation.loop.controller.evaluate(points)[:shown]])
             where = "The Inequality's condition"
             _compare(function_of(region), where, points[:, known], n, _truth, low[None] >= 0, high[None] >= 0)
 

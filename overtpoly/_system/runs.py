@@ -43,19 +43,29 @@ def checked_samples(
     return samples
 
 
-def checked_pushes(loop: CompiledLoop, disturbances: ArrayLike | None, runs: int) -> Array:
-    """The disturbances that a user gave, or by default their centre, as ``(n, runs, horizon)``."""
-    n, horizon = loop.nstates, loop.horizon
-    if disturbances is None:
-        values = (0.5 * loop.pushes.lower + 0.5 * loop.pushes.upper)[:, None]
-    else:
-        values = real_array(disturbances, "disturbances")
-        if values.shape not in ((n, horizon), (n, runs, horizon)):
-            raise InputError(
-                f"disturbances has shape {values.shape}; "
-                f"it must be ({n}, {horizon}) or ({n}, {runs}, {horizon})."
-            )
-    return np.broadcast_to(values[:, None] if values.ndim == 2 else values, (n, runs, horizon))
+def run_from(
+    loop: CompiledLoop,
+    starts: Array,
+    disturbances: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    density: int = 1,
+) -> simulation.Runs:
+    """Simulate from declared states ``(n, runs)``, under what a user gave or by default its centre."""
+    n, runs, centre = *starts.shape, 0.5 * loop.pushes.lower + 0.5 * loop.pushes.upper
+    pushes = _signal(disturbances, "disturbances", centre[:n], runs, loop.horizon)
+    errors = _signal(noise, "observation_noise", centre[n:], runs, loop.horizon + 1)
+    if len(errors):
+        starts, pushes = np.concatenate([starts, errors[:, :, 0]]), np.concatenate([pushes, errors[:, :, 1:]])
+    return simulation.simulate(loop, starts, pushes, density)
+
+
+def _signal(given: ArrayLike | None, name: str, default: Array, runs: int, steps: int) -> Array:
+    n, values = len(default), default[:, None] if given is None else real_array(given, name)
+    if given is not None and values.shape not in ((n, steps), (n, runs, steps)):
+        raise InputError(
+            f"{name} has shape {values.shape}; it must be ({n}, {steps}) or ({n}, {runs}, {steps})."
+        )
+    return np.broadcast_to(values[:, None] if values.ndim == 2 else values, (n, runs, steps))
 
 
 def require_contained(runs: simulation.Runs, tube: Tube, loop: CompiledLoop, strategy: str) -> None:
@@ -76,8 +86,9 @@ def require_finite(loop: CompiledLoop, runs: simulation.Runs, partial: Any) -> N
     for run, step in np.argwhere(np.isnan(runs.reached().states[0]))[:1]:
         if fault := simulation.find_fault(loop, runs.select(slice(run, run + 1)), loop.horizon):
             raise DomainError.of(fault, partial)
+        start = runs.states[: loop.ndeclared, run, 0].tolist()
         error = DomainError(
-            f"The run from {runs.states[:, run, 0].tolist()} has no finite state at step {step}: it "
+            f"The run from {start} has no finite state at step {step}: it "
             "overflows, escapes, leaves the plant's domain or moves too fast to integrate. Check the plant "
             "and the controller's scale, or shorten the horizon."
         )

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
+from overtpoly._errors import DomainError
 from overtpoly._kernel.loader import KERNEL
+from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
-from overtpoly._results.attachments import with_backdrop
+from overtpoly._regions.inequality import signals_read
+from overtpoly._regions.specifications import Specification, requirements_of
+from overtpoly._results.attachments import leading_states, with_backdrop, with_watched
 from overtpoly._results.partition import Partition
 from overtpoly._results.tube import Tube
 from overtpoly._search.budget import Budget
@@ -41,12 +47,29 @@ def with_provenance(compilation: Compilation, result: Result, settings: str, sta
         "version": __version__,
     }
     statistics = replace(result.statistics, seconds=time.perf_counter() - started, kernel=KERNEL.name)
-    return replace(result, state_labels=loop.state_labels, statistics=statistics, provenance=provenance)
+    return replace(result, state_labels=declared.states, statistics=statistics, provenance=provenance)
 
 
 def signed(compilation: Compilation, tube: Tube, settings: str, samples: Runs, started: float) -> Tube:
     """The tube, with a record of what it is about and what a plot of it needs."""
     shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
     runs = as_trajectory(compilation.loop, samples.select(shown))
-    tube = with_provenance(compilation, tube, settings, started)
-    return with_backdrop(tube, runs, compilation.declaration.specification)
+    tube = with_provenance(compilation, leading_states(tube, compilation.loop.ndeclared), settings, started)
+    specification = compilation.declaration.specification
+    if specification is not None and compilation.loop.noise.any():
+        # Under noise the states do not settle the control, so a plot of them cannot show a limit on it.
+        parts = [part for part in requirements_of(specification) if not signals_read(part.region)[1]]
+        if len(parts) < len(requirements_of(specification)):
+            tube, specification = with_watched(tube, None), Specification(parts) if parts else None
+    return with_backdrop(tube, runs, specification)
+
+
+@contextmanager
+def declared_partial(loop: CompiledLoop) -> Iterator[None]:
+    """Leave the states that are noise out of the tube that an error carries."""
+    try:
+        yield
+    except DomainError as error:
+        if isinstance(error.partial, Tube):
+            error.partial = leading_states(error.partial, loop.ndeclared)
+        raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import SequenceMatcher
 from functools import lru_cache
@@ -9,6 +10,7 @@ from types import CodeType
 from typing import Any
 
 from overtpoly._errors import warn
+from overtpoly._regions.box import Box
 
 _READ = (
     *("states", "inputs", "dt", "horizon", "initial_set", "disturbance", "specification", "integration"),
@@ -24,6 +26,7 @@ _OTHER_WORDS = {
     "initialstates": "initial_set",
     "disturbanceset": "disturbance",
 }
+_NOISE = re.compile(r"(obs|sens|meas)[a-z_]*nois[a-z_]*", re.IGNORECASE)  # if it names a Box
 _LIKENESS = 0.83  # takes in one wrong letter in six
 _MOST_ADDED = 2  # letters: `observation_size` is another word
 
@@ -35,7 +38,8 @@ def warn_of_near_misses(system: str, namespaces: Sequence[Mapping[str, Any]]) ->
     """
     for depth, namespace in enumerate(namespaces):
         for name in namespace:
-            meant = _meant(name)
+            noisy = isinstance(namespace[name], Box) and _NOISE.fullmatch(name)
+            meant = "observation_noise" if noisy else _meant(name)
             if meant is None or any(meant in nearer for nearer in namespaces[: depth + 1]):
                 continue
             if not any(name in _names(value) for other in namespaces for value in other.values()):

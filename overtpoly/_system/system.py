@@ -36,17 +36,17 @@ from overtpoly._system.compile import Compilation, compile_system
 from overtpoly._system.declaration import checked_steps, declaration_of, labels_of
 from overtpoly._system.opinion import check_on_numbers
 from overtpoly._system.runs import (
-    checked_pushes,
     checked_samples,
     require_contained,
     require_finite,
+    run_from,
     sampling_deadline,
 )
-from overtpoly._system.signing import call_text, signed, with_provenance
+from overtpoly._system.signing import call_text, declared_partial, signed, with_provenance
 from overtpoly._verification.forever.partition import partition_forever
 from overtpoly._verification.forever.verify import ENDLESS_WORK, verify_forever
 from overtpoly._verification.partition import PARTITION_WORK, partition
-from overtpoly._verification.trajectories import as_trajectory
+from overtpoly._verification.trajectories import as_trajectory, loop_states
 from overtpoly._verification.verify import DEFAULT_WORK, verify
 
 _DECLARED = ("states", "inputs", "dt", "horizon", "initial_set")
@@ -80,6 +80,8 @@ class NeuralFeedbackSystem:
     """Where runs start."""
     disturbance: Box | None = None
     """Added to the derivative (or to the update), and new at each step."""
+    observation_noise: Box | None = None
+    """Added to the observation, and new at each of the ``horizon + 1`` steps."""
     specification: Specification | None = None
     """The property that :meth:`verify` decides."""
     integration: str = "euler"
@@ -110,7 +112,7 @@ class NeuralFeedbackSystem:
         loop = self.loop
         steps = "endless steps" if loop.endless else counted(loop.horizon, "step")
         return (
-            f"<{type(self).__name__}: {counted(loop.nstates, 'state')}, {counted(loop.ninputs, 'input')}, "
+            f"<{type(self).__name__}: {counted(loop.ndeclared, 'state')}, {counted(loop.ninputs, 'input')}, "
             f"{steps} of {loop.dt:g}, {loop.integration}>"
         )
 
@@ -159,7 +161,12 @@ class NeuralFeedbackSystem:
         return list(labels_of(self, "inputs"))
 
     def simulate(
-        self, initial_state: ArrayLike, disturbances: ArrayLike | None = None, *, steps: int | None = None
+        self,
+        initial_state: ArrayLike,
+        disturbances: ArrayLike | None = None,
+        observation_noise: ArrayLike | None = None,
+        *,
+        steps: int | None = None,
     ) -> Trajectory:
         """Run the loop over the horizon. A continuous plant is integrated to about 1e-10.
 
@@ -170,11 +177,15 @@ class NeuralFeedbackSystem:
         disturbances
             The value held over each step: ``(nstates, horizon)``, or ``(nstates, runs, horizon)``. By
             default, the centre of the disturbance's box.
+        observation_noise
+            What is added to the observation at each step: ``(entries, horizon + 1)``, or
+            ``(entries, runs, horizon + 1)``. By default, the centre of its box.
         steps
             How many steps to take, in place of the horizon. Required if that is infinite.
         """
-        loop, start = self.loop, real_array(initial_state, "initial_state")
-        n = loop.nstates
+        compilation, start = self._compiled(), real_array(initial_state, "initial_state")
+        loop = compilation.loop if observation_noise is None else compilation.under_any_noise
+        n = loop.ndeclared
         if steps is not None:
             loop = replace(loop, horizon=checked_steps(steps, "steps", n), endless=False)
         elif loop.endless:
@@ -183,10 +194,7 @@ class NeuralFeedbackSystem:
             start = start[:, 0]
         if start.ndim not in (1, 2) or start.shape[-1] != n:
             raise InputError(f"initial_state has shape {start.shape}; it must be ({n},) or (runs, {n}).")
-        starts = np.atleast_2d(start).T
-        runs = simulation.simulate(
-            loop, starts, checked_pushes(loop, disturbances, starts.shape[1]), density=8
-        )
+        runs = run_from(loop, np.atleast_2d(start).T, disturbances, observation_noise, density=8)
         trajectory = as_trajectory(loop, runs, single=start.ndim == 1)
         require_finite(loop, runs, trajectory)
         return trajectory
@@ -221,7 +229,7 @@ class NeuralFeedbackSystem:
             )
         strategy = Adaptive() if strategy is None else strategy
         check_strategy(strategy, loop)
-        with Job(executor, progress) as job:
+        with Job(executor, progress) as job, declared_partial(loop):
             samples = checked_samples(self, compilation, sampling_deadline(strategy), job)
             if fault := simulation.find_fault(loop, samples, loop.horizon, between=False):
                 raise DomainError.of(fault)
@@ -264,7 +272,7 @@ class NeuralFeedbackSystem:
             if max_cells is not None or time_limit is not None:
                 raise InputError("Give max_cells and time_limit to the strategy, or leave the strategy out.")
             settings = repr(strategy)
-        with Job(executor, progress) as job:
+        with Job(executor, progress) as job, declared_partial(loop):
             samples = checked_samples(self, compilation, budget.deadline or sampling_deadline(strategy), job)
             if loop.endless:
                 report = verify_forever(loop, compilation.declaration.specification, budget, job, samples)
@@ -274,7 +282,7 @@ class NeuralFeedbackSystem:
                 report = verify(loop, strategy, budget, job, samples)
         if (run := report.counterexample) is not None:
             check_on_numbers(
-                self, compilation, np.asarray(run.states)[:, None], np.asarray(run.inputs)[:, None]
+                self, compilation, loop_states(loop, run)[:, None], np.asarray(run.inputs)[:, None]
             )
         if report and strategy is not None and not strategy.reach.__module__.startswith("overtpoly."):
             require_contained(samples, report.reach, loop, type(strategy).__name__)
@@ -326,13 +334,14 @@ class NeuralFeedbackSystem:
         )
 
     def to_iosystem(self) -> Any:
-        """The closed loop, sampled every ``dt``, as a python-control ``NonlinearIOSystem``."""
-        loop = self.loop
+        """The closed loop, sampled every ``dt``, as a python-control ``NonlinearIOSystem``.
+
+        Any noise on the observation is held at its centre.
+        """
+        loop = replace(self.loop, horizon=1)
 
         def advance(x: Array, w: Array) -> Array:
-            return simulation.simulate(loop, np.reshape(x, (-1, 1)), np.reshape(w, (-1, 1, 1))).states[
-                :, 0, 1
-            ]
+            return run_from(loop, np.reshape(x, (-1, 1)), np.reshape(w, (-1, 1))).states[: len(x), 0, 1]
 
         return interop.closed_loop_iosystem(loop, advance, type(self).__name__)
 

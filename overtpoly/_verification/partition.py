@@ -7,6 +7,7 @@ import numpy as np
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
+from overtpoly._regions.box import Box, exact_sides
 from overtpoly._results.partition import Partition
 from overtpoly._results.statistics import Statistics
 from overtpoly._search.budget import Budget
@@ -34,12 +35,13 @@ def assembled(loop: CompiledLoop, ledger: Ledger, limits: list[str], budget: Bud
     ledger.show(job)
     lower, upper, verdicts = ledger.tiling()
     met = shares_of(loop.initial_set, lower, upper)[verdicts == 0].sum() <= ledger.tolerance
+    n = loop.ndeclared
     return Partition(
-        loop.initial_set,
-        lower,
-        upper,
+        Box(*(side[:n] for side in exact_sides(loop.initial_set))),
+        lower[:n],
+        upper[:n],
         verdicts.astype(np.int8),
-        state_labels=loop.state_labels,
+        state_labels=loop.state_labels[:n],
         specification=property_text(loop),
         statistics=Statistics(cells=budget.cells, limits=() if met else tuple(limits)),
     )

@@ -88,6 +88,7 @@ class Sorting(Proving):
     """All but a share of the initial set is decided."""
 
     bounds_every_run = False
+    splits_noise = False
 
     def __init__(self, loop: CompiledLoop, tracker: Tracker, ledger: Ledger, deadline: float | None) -> None:
         super().__init__(tracker)
@@ -129,12 +130,13 @@ class Sorting(Proving):
         chosen = found.objectives[np.flatnonzero(~history.standing.decided)]
         if not len(chosen.box) or history.late:
             return
-        pushes = history.witnesses(chosen, history.sensitivity(chosen))[1]
+        start, pushes = history.witnesses(chosen, history.sensitivity(chosen))
+        start = np.clip(start, loop.starts.lower[:, None], loop.starts.upper[:, None])
         pushes = np.clip(pushes, loop.pushes.lower[:, None, None], loop.pushes.upper[:, None, None])
         pushed = sweep(
             loop.replayed,
-            history.box_lower[:, chosen.box],
-            history.box_upper[:, chosen.box],
+            np.where(loop.noise[:, None], start, history.box_lower[:, chosen.box]),
+            np.where(loop.noise[:, None], start, history.box_upper[:, chosen.box]),
             tracker=self.tracker,
             retire=True,
             disturbances=pushes,

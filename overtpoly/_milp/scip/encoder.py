@@ -13,6 +13,7 @@ from pyscipopt.scip import Expr, ExprCons, Term
 
 from overtpoly._checks import choice, real_number, whole_number
 from overtpoly._errors import InputError, InputTypeError
+from overtpoly._loop.closed_loop import FEATURES
 from overtpoly._milp.encoder import Encoder
 from overtpoly._milp.problem import Problem, Solution
 from overtpoly._milp.scip.running import interrupt_all, optimize
@@ -39,7 +40,7 @@ class ScipEncoder(Encoder):
         SCIP's own parameters by name, such as ``{"limits/memory": 2000}``. They are set last.
     """
 
-    features: tuple[str, ...] = ("jumps",)
+    features: tuple[str, ...] = FEATURES
     max_nodes: int | None = 100_000
     time_limit: float | None = None
     tuned = True

@@ -80,7 +80,7 @@ def attractor_of(
     if seed.jacobian is not None and len(roles.smooth):
         shape[roles.smooth], steps = _box_for(seed.jacobian, scale[roles.smooth])
     steps = int(np.clip(steps, _LEAST_RETURN, _MOST_RETURN))
-    lower, upper = (np.where(roles.constant, side, seed.state) for side in slab)
+    lower, upper = (np.where(roles.confined, side, seed.state) for side in slab)
     points = seed.state[:, None, None]
     if seed.jacobian is None or is_disturbed(loop) or np.any(upper > lower):
         start = allowance.points(*(np.repeat(side[:, None], _CLOUD_RUNS, axis=1) for side in (lower, upper)))
@@ -104,6 +104,7 @@ def _equilibria(
     offsets[smooth, 1:] = _NUDGE * size[:, None] * np.hstack([np.eye(m), -np.eye(m)])
     calm = (0.5 * loop.pushes.lower + 0.5 * loop.pushes.upper)[:, None, None]
     states, jacobians = start.copy(), np.zeros((count, m, m))
+    states[loop.noise] = calm[loop.noise, 0]
     stable, going = np.zeros(count, dtype=bool), np.arange(count)
     for _ in range(_NEWTON_STEPS):
         probes = (states[:, going, None] + offsets[:, None]).reshape(n, -1)

@@ -75,13 +75,15 @@ def _tube(loop: CompiledLoop, samples: Array, periods: Array, search: Search) ->
 def invariant_of(loop: CompiledLoop, specification: Specification, traps: Sequence[Trap]) -> Region:
     """The traps' bounds, cut down to the regions in which their runs are proved to stay."""
     least, most = limits_of(lasting(loop), loop.nstates)
+    n, labels = loop.ndeclared, loop.state_labels
     lower = np.maximum([trap.lower for trap in traps], least)
     upper = np.minimum([trap.upper for trap in traps], most)
-    regions: list[Region] = [reduce(or_, map(Box, lower, upper))]
+    regions: list[Region] = [reduce(or_, map(Box, lower[:, :n], upper[:, :n]))]
     for part in requirements_of(specification):
         if signals_read(part.region)[1]:
             continue
-        alone = replace(loop, monitor=compile_monitor(part, loop.state_labels, loop.horizon, endless=True))
+        monitor = compile_monitor(part, labels[:n], loop.horizon, endless=True, noise=labels[n:])
+        alone = replace(loop, monitor=monitor)
         if not hold_on(alone, lasting(alone), lower.T, upper.T).all():
             regions.append(~part.region if kind_of(part) == "never" else part.region)
     return reduce(and_, regions)

@@ -85,7 +85,7 @@ class _Growth:
         loop, roles = induction.loop, induction.keeping.roles
         lasting = [c for c in loop.monitor.clauses if c.endless and c.kind != "eventually"]
         whole = loop.initial_set
-        axes = np.flatnonzero(~roles.ignored & (whole.upper > whole.lower)).tolist()
+        axes = np.flatnonzero(~roles.ignored & ~loop.noise & (whole.upper > whole.lower)).tolist()
         self._grows = bool(lasting) and len(axes) <= _MOST_GRID_AXES and not any(c.first for c in lasting)
         self._dooms = len(lasting) == len(loop.monitor.clauses)
         if self._grows:

@@ -15,11 +15,12 @@ from overtpoly._regions.monitor import Clause
 
 @dataclass(frozen=True)
 class Roles:
-    """Masks over the states. Each is ignored, constant or moving."""
+    """Masks over the states. Each is ignored, constant, noise or moving."""
 
     ignored: Mask  # neither the clauses nor the other states depend on it, as on a clock
     constant: Mask  # every run keeps its first value, exactly
     discrete: Mask  # those of the moving states that are always whole numbers
+    noise: Mask  # on the observation: always within its initial range, all of which every trap must take in
 
     @classmethod
     def of(cls, loop: CompiledLoop, clauses: Sequence[Clause]) -> Roles:
@@ -29,11 +30,16 @@ class Roles:
         else:
             still = [rate.is_zero is True for rate in loop.expressions]
         constant = read & np.array(still, dtype=bool) & (noise.lower == 0) & (noise.upper == 0)
-        return cls(~read, constant, read & ~constant & loop.discrete)
+        return cls(~read, constant, read & ~constant & loop.discrete, read & loop.noise)
+
+    @property
+    def confined(self) -> Mask:
+        """The states that need not be shown to return."""
+        return self.constant | self.noise
 
     @property
     def moving(self) -> Mask:
-        return ~(self.ignored | self.constant)
+        return ~(self.ignored | self.confined)
 
     @property
     def smooth(self) -> Indices:
@@ -41,8 +47,8 @@ class Roles:
         return np.flatnonzero(self.moving & ~self.discrete)
 
     def kept(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds, for all time, on runs that start in a box: those of its constants."""
-        return np.where(self.constant, lower, -np.inf), np.where(self.constant, upper, np.inf)
+        """Bounds, for all time, on runs that start in a box: those of its constants and its noise."""
+        return np.where(self.confined, lower, -np.inf), np.where(self.confined, upper, np.inf)
 
 
 def _read(loop: CompiledLoop, clauses: Sequence[Clause]) -> Mask:

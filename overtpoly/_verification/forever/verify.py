@@ -133,7 +133,7 @@ class _Prover:
 
     def _note_stray(self, survey: Survey) -> None:
         run = int(np.argmax(np.isinf(survey.home)))
-        start = ", ".join(f"{value:.6g}" for value in survey.start[:, run])
+        start = ", ".join(f"{value:.6g}" for value in survey.start[: self._loop.ndeclared, run])
         self.obstacle = f"The run from [{start}] entered no set to which runs provably return."
         if not self._induction.keeping.clauses or np.isfinite(survey.failed[run]):
             self.obstacle = f"The run from [{start}] was not seen to keep the property."
@@ -200,7 +200,12 @@ class _Prover:
                     if purpose.breaks.kind == "settles"
                     else "never reaches the goal"
                 )
-                held = ", if its disturbance is held as it ends" if runs.disturbances.any() else ""
+                what = (
+                    "disturbance and noise are held as they end"
+                    if loop.noise.any()
+                    else "disturbance is held as it ends"
+                )
+                held = f", if its {what}" if runs.disturbances.any() else ""
                 return Report(
                     Verdict.FALSIFIED,
                     finite.reach,
