@@ -37,7 +37,7 @@ def assembled(loop: CompiledLoop, ledger: Ledger, limits: list[str], budget: Bud
     met = shares_of(loop.initial_set, lower, upper)[verdicts == 0].sum() <= ledger.tolerance
     n = loop.ndeclared
     return Partition(
-        Box(*(side[:n] for side in exact_sides(loop.initial_set))),
+        Box(*np.array(exact_sides(loop.initial_set), dtype=object)[:, :n]),
         lower[:n],
         upper[:n],
         verdicts.astype(np.int8),

@@ -249,7 +249,8 @@ class Induction:
 
     def _trapped(self, round_: Round, purpose: Purpose, attractor: Attractor) -> bool:
         """Keep the first candidate that passes the check, and say whether there was one."""
-        allowance, steps = self.allowance, attractor.steps << min(self.effort, 1)
+        # Noise takes up most of the room in a box, so what is left of the start must have shrunk further.
+        allowance, steps = self.allowance, attractor.steps << bool(self.effort or purpose.roles.noise.any())
         before = allowance.budget.work
         for candidate in candidates(round_, replace(attractor, steps=steps), allowance, self.effort):
             if allowance.spent:
