@@ -14,6 +14,7 @@ from overtpoly._loop.simulation import Runs, quantities, simulate
 from overtpoly._regions.monitor import Clause
 
 _NEIGHBOURS = 32
+_LATER = 32  # steps: in chaos, a copy of a run fails at a time of its own
 _SHAKE, _WIDE = 1e-11, 1e-6  # of a state's size
 _NUDGE = 1e-4  # of the way across the initial set and the disturbance's box
 
@@ -22,9 +23,11 @@ def fails_robustly(
     loop: CompiledLoop, clause: Clause, run: Runs, position: float, deadline: float | None = None
 ) -> bool:
     """Whether the run breaks an ``Always`` or a ``Never`` widely, and rounding cannot be why."""
+    if loop.jumps or loop.monitor.graph.jumps:
+        return False  # the real run may land exactly on a jump that every rounded or shaken copy misses
     last = math.ceil(position)
     with np.errstate(all="ignore"):
-        run = replace(run, steps=last).reached()
+        run = replace(run, steps=min(last + _LATER, clause.last, run.steps)).reached()
         depth = float(_depth(loop, clause, run)[0])
         size = np.abs(quantities(loop, run.path[:, 0, : round(position * run.density) + 1])).max()
         if not depth > _WIDE * size:
@@ -35,7 +38,7 @@ def fails_robustly(
         # If shaking scatters the runs but the system's own freedom does not, the real runs may all lie on an
         # unstable invariant set, such as x = y, which only rounding leaves.
         nudged = simulate(loop, *_nudged(loop, run), deadline=deadline)
-        by_shaking, by_choice = (_spread(loop, clause, runs) for runs in (shaken, nudged))
+        by_shaking, by_choice = (_spread(loop, clause, runs)[:, : last + 1] for runs in (shaken, nudged))
         return bool(np.all(by_shaking <= 4 * by_choice + 0.01 * depth))
 
 

@@ -18,7 +18,7 @@ from overtpoly._verification.descent import descent
 from overtpoly._verification.margins import Margins, margins
 from overtpoly._verification.replay import Counterexample, breakable, leaves, replay
 
-Doubt: TypeAlias = Literal["time", "rounding", "enclosure"]
+Doubt: TypeAlias = Literal["time", "rounding", "jump", "enclosure"]
 
 _DENSITY = 16
 _SLIGHT = 1e-6  # of the states' size: a failure by no more may be the error of an enclosure or a simulation
@@ -62,7 +62,9 @@ class Falsifier:
         if self._late:
             return "time"
         size = np.abs(self._pool.best.start[:, 0]).max()
-        return "rounding" if -self.closest <= _SLIGHT * max(size, 1.0) else "enclosure"
+        if -self.closest <= _SLIGHT * max(size, 1.0):
+            return "rounding"
+        return "jump" if self._loop.jumps or self._loop.monitor.graph.jumps else "enclosure"
 
     def best_runs(self, deadline: float | None = None) -> Runs:
         return self._simulated(self._pool.best, deadline)

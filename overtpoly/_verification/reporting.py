@@ -16,6 +16,9 @@ _DOUBTS: dict[Doubt, str] = {
     "time": "That run breaks the property in simulation, but the time ran out before it was checked. Raise "
     "time_limit.",
     "rounding": "That run breaks the property in simulation, but rounding could explain it. Leave a margin.",
+    "jump": "That run breaks the property in simulation, but bounds on it could not tell which side of each "
+    "jump it takes. If it lands exactly on one, as a clock may, leave a margin round the guard. Otherwise "
+    "ask about fewer steps.",
     "enclosure": "That run breaks the property in simulation, but it is too sensitive or too stiff to "
     "enclose. For a sensitive one, ask about fewer steps. For a stiff one, replace each very fast state "
     "by the value that it settles to.",

@@ -62,6 +62,19 @@ def cancelling_in_the_property():
     return system(lambda x, u: [0], [1e-9], [2e-9], specification=high)
 
 
+def resetting(near=0):
+    """The clock is at 5 after 50 steps of a tenth, and x is then reset. In floats the clock passes it by."""
+    plant = lambda x, u: [sp.Piecewise((-10 * x[0], abs(x[1] - 5) <= near), (10, True)), 1]  # noqa: E731
+    low = op.Always(op.Box([-INF, -INF], [51.5, INF]))
+    return system(plant, [0, 0], [0.1, 0], dt=sp.Rational(1, 10), horizon=53, specification=low)
+
+
+def on_time():
+    punctual = op.Inequality(lambda x: sp.Piecewise((1, sp.Eq(x[0], 10)), (-1, True)) >= 0)
+    specification = op.Always(punctual, steps=(100, 100))
+    return system(lambda x, u: [1], [0], [0], dt=sp.Rational(1, 10), horizon=100, specification=specification)
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -72,6 +85,8 @@ def cancelling_in_the_property():
         on_an_unstable_line,
         cancelling,
         cancelling_in_the_property,
+        resetting,
+        on_time,
     ],
 )
 def test_a_true_property_is_not_falsified_by_an_artefact_of_simulation(make):
@@ -161,3 +176,8 @@ def test_the_advice_says_why_a_failing_run_was_not_believed_and_it_helps():
     stiff = missing(lambda x, u: [1e5 * (x[1] - x[0]), -x[1] - 0.1 * x[0]])
     assert stiff.verdict == "unknown" and "value that it settles to" in stiff.advice
     assert missing(lambda x, u: [0, -1.1 * x[1]]).verdict == "falsified"
+
+
+def test_the_advice_on_a_run_that_lands_on_a_jump_helps():
+    assert "leave a margin round the guard" in resetting().verify(max_cells=1).advice
+    assert resetting(near=0.01).verify(max_cells=1).verdict == "verified"
