@@ -16,7 +16,7 @@ from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.flowpipe import Segment
 from overtpoly._step.folding import Phases
 from overtpoly._step.paving import tiles_at
-from overtpoly._step.period import Effort, Period
+from overtpoly._step.period import HOPELESS, Effort, Period
 
 Observer = Callable[[Segment, int, Indices], None]
 """Is shown each segment of the flow, with its period and the box that each of its cells came from."""
@@ -24,6 +24,7 @@ Observer = Callable[[Segment, int, Indices], None]
 _CALLS = 12_000  # the fixed cost of one step of one batch, in tape entries
 _BRANCHES = 8  # the most cells of one box, doubled at each level
 _TOO_WIDE = 3  # times the spread of all the real runs
+_FUTILE_ERROR = 0.5  # of a state's size
 _LONG_TAIL = 50  # steps after the verdict, if they are also most of the horizon, that are left for later
 
 
@@ -83,7 +84,8 @@ def sweep(
     observer
         Sees the time between samples, in continuous time.
     scale
-        The size of each state. In continuous time a cell is given up once its errors dwarf it.
+        The size of each state. In continuous time, or with ``retire``, a cell is given up once its errors
+        dwarf it.
     widths
         ``(n, horizon + 1)``: about how far apart real runs are. With them, a box is left without bounds on a
         long tail of steps, once those can no longer change what is proved of it.
@@ -107,6 +109,10 @@ def sweep(
         if retire and (decided := tracker.decided(cells.progress, step)).any():
             history.judge(cells.origins[decided], tracker.standing(cells.progress[:, :, decided], step))
             cells, complete = cells[~decided], False
+        if retire and scale is not None and (futile := _futile(loop, cells, tracker, step, scale)).any():
+            history.judge(cells.origins[futile], tracker.standing(cells.progress[:, :, futile], step))
+            history.abandon(step + 1, cells.origins[futile])
+            cells, complete = cells[~futile], False
         if (
             widths is not None
             and leaving
@@ -140,6 +146,16 @@ def _spared(cells: Cells, tracker: Tracker, history: History, step: int, widths:
     failing = tracker.doubted(cells.progress, step) | (tracker.seeking(cells.progress) & wide[cells.origins])
     left = np.bincount(cells.origins[failing], minlength=count) > 0
     return (left if (undecided & ~left).any() else np.ones(count, dtype=bool))[cells.origins]
+
+
+def _futile(loop: CompiledLoop, cells: Cells, tracker: Tracker, step: int, scale: Array) -> Mask:
+    """The cells of each box that has one with no verdict, and with errors too large ever to give it one."""
+    errors = (cells.sets.slack / scale[:, None]).max(axis=0)
+    spread = loop.jumps or loop.disturbance.lower.any() or loop.disturbance.upper.any()  # counts as slack
+    if not (large := errors > (HOPELESS if spread else _FUTILE_ERROR)).any():
+        return large
+    large &= tracker.doubted(cells.progress, step) | tracker.seeking(cells.progress)
+    return np.isin(cells.origins, cells.origins[large])
 
 
 def _thinned(cells: Cells, most: int, tracker: Tracker, scale: Array | None) -> Cells:

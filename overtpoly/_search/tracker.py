@@ -156,6 +156,9 @@ class Tracker:
                     progress, row, max(step + 1, self.clauses[row].first), np.full(len(cells), -np.inf)
                 )
         weakest = progress[SCORE].argmin(axis=0)
+        if self._home and self._own:  # coming home is of no use to a cell that has failed on the way
+            own = progress[SCORE, :-1]
+            weakest = np.where(own.min(axis=0) < 0, own.argmin(axis=0), weakest)
         score, when = progress[SCORE, weakest, cells], progress[STEP, weakest, cells].astype(np.intp)
         return Standing(score, when, weakest, self._broken(progress, step))
 

@@ -43,7 +43,12 @@ class Proving(Goal):
             these = undecided & (standing.clause == index)
             bounds = (side[:, standing.step[these], box[these]] for side in (history.lower, history.upper))
             row[these], sign[these] = self.tracker.clauses[index].binding(*bounds)
-        objectives = Objectives(box, np.where(undecided, standing.step, -1), row, sign)
+        aimed = undecided
+        if not self.bounds_every_run:
+            # Bounds that blow up are nearest to a goal at the very start, which says nothing of the cause.
+            goals = np.array([clause.kind == "eventually" for clause in self.tracker.clauses])
+            aimed = undecided & ~(goals[standing.clause] & (history.upper[0, -1] == np.inf))
+        objectives = Objectives(box, np.where(aimed, standing.step, -1), row, sign)
         urgency = np.where(undecided, np.fmax(-standing.score, TINY), 0.0)
         return Assessment(urgency, objectives, -standing.score, np.full(count, loop.horizon), None)
 
