@@ -42,12 +42,17 @@ class Raster:
 
     def holds(self, lower: Array, upper: Array) -> Mask:
         """Which boxes lie in the marked cells."""
-        return self.lacking(lower, upper) == 0
+        held = self._bounds(lower, upper)
+        if self.axes and held.any():  # most boxes fail at a corner, which is far cheaper to test
+            first, stop = self._touched(lower[:, held], upper[:, held])
+            held[held] = self.marks[tuple(first)] & self.marks[tuple(stop - 1)]
+        if held.any():
+            held[held] = self.lacking(lower[:, held], upper[:, held]) == 0
+        return held
 
     def lacking(self, lower: Array, upper: Array) -> Array:
         """How many more cells each box needs; infinite if it leaves the grid, or is NaN."""
-        inside = ((self.lower[:, None] <= lower) & (upper <= self.upper[:, None])).all(axis=0)
-        counts = np.full(len(inside), np.inf)
+        inside, counts = self._bounds(lower, upper), np.full(lower.shape[1], np.inf)
         if inside.any():
             corners = _corners(*self._touched(lower[:, inside], upper[:, inside]))
             counts[inside] = sum(sign * self._sums[corner] for sign, corner in corners)
@@ -61,7 +66,7 @@ class Raster:
         """With the cells marked that lie in one of these boxes."""
         others = np.setdiff1d(np.arange(len(lower)), self.axes)
         whole = ((lower <= self.lower[:, None]) & (self.upper[:, None] <= upper))[others].all(axis=0)
-        first, stop = np.zeros((2, len(self.axes), len(whole)), dtype=np.intp)
+        first, stop = np.zeros((2, len(self.axes), lower.shape[1]), dtype=np.intp)
         for row, (axis, edges) in enumerate(zip(self.axes, self.edges, strict=True)):
             first[row] = np.searchsorted(edges, lower[axis], "left")
             stop[row] = np.searchsorted(edges, upper[axis], "right") - 1
@@ -82,6 +87,10 @@ class Raster:
         sums = np.zeros([size + 1 for size in self.marks.shape], dtype=np.int32)
         sums[(slice(1, None),) * sums.ndim] = ~self.marks
         return _accumulated(sums)
+
+    def _bounds(self, lower: Array, upper: Array) -> Mask:
+        """Which boxes lie in the grid."""
+        return np.asarray(((self.lower[:, None] <= lower) & (upper <= self.upper[:, None])).all(axis=0))
 
     def _touched(self, lower: Array, upper: Array) -> tuple[Indices, Indices]:
         """Ranges of cells ``(axes, boxes)``, with ``edges[first] <= lower`` and ``upper <= edges[stop]``."""

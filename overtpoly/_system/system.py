@@ -275,7 +275,9 @@ class NeuralFeedbackSystem:
         with Job(executor, progress) as job, declared_partial(loop):
             samples = checked_samples(self, compilation, budget.deadline or sampling_deadline(strategy), job)
             if loop.endless:
-                report = verify_forever(loop, compilation.declaration.specification, budget, job, samples)
+                specification = compilation.declaration.specification
+                assert specification is not None
+                report = verify_forever(loop, specification, budget, job, samples)
                 shown = replace(loop, horizon=len(report.reach) - 1)
                 samples = simulation.samples_of(shown, budget.deadline, job)
             else:

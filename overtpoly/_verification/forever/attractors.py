@@ -83,8 +83,8 @@ def attractor_of(
     lower, upper = (np.where(roles.confined, side, seed.state) for side in slab)
     points = seed.state[:, None, None]
     if seed.jacobian is None or is_disturbed(loop) or np.any(upper > lower):
-        start = allowance.points(*(np.repeat(side[:, None], _CLOUD_RUNS, axis=1) for side in (lower, upper)))
-        length = _FORGETTING * steps
+        low, high = (np.repeat(side[:, None], _CLOUD_RUNS, axis=1) for side in (lower, upper))
+        start, length = allowance.points(low, high), _FORGETTING * steps
         points = allowance.simulate(loop, start, allowance.pushes(loop, _CLOUD_RUNS, length))
         points = points[:, :, length // 2 :]
         if not np.isfinite(points).all():

@@ -111,7 +111,8 @@ def _return_at_once(round_: Round, boxes: list[Raster], steps: int, allowance: A
 def _back(round_: Round, home: tuple[Array, Array], lower: Array, upper: Array) -> Mask:
     """Whether bounds ``(quantities, boxes, steps)`` come within their ``home``, having kept the clauses."""
     moving = np.flatnonzero(round_.roles.moving)
-    done = ((home[0][:, :, None] <= lower[moving]) & (upper[moving] <= home[1][:, :, None])).all(axis=0)
+    inside = (home[0][:, :, None] <= lower[moving]) & (upper[moving] <= home[1][:, :, None])
+    done = np.asarray(inside.all(axis=0))
     for clause in round_.clauses:
         so_far = np.logical_and if clause.kind == "always" else np.logical_or
         done &= so_far.accumulate(clause.margin(lower, upper)[0] >= 0, axis=1)

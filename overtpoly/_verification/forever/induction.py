@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from overtpoly._arrays import TINY, Array
+from overtpoly._arrays import TINY, Array, Indices, Mask
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import quantities
 from overtpoly._regions.box import Box
@@ -79,6 +79,8 @@ class Induction:
         self.breaking = [_breaking(loop, clause) for clause in loop.monitor.clauses if _is_promise(clause)]
         self.good = self.bad = tuple[Raster, ...]()
         """Further sets from which every run keeps the lasting clauses, or some run breaks the property."""
+        self.funnels = tuple[Raster, ...]()
+        """Boxes round the traps that are good in the same sense."""
         self.refused = False
         """Whether a candidate has failed the check at the present effort."""
         if not self.keeping.clauses:
@@ -118,7 +120,9 @@ class Induction:
         return surveys
 
     def _home(self, steps: int) -> Clause:
-        return arriving(self._within(self.keeping, self.good), last_finite_step(self.loop), steps)
+        within = self._within(self.keeping, self.good)
+        within = replace(within, targets=within.targets + self.funnels)
+        return arriving(within, last_finite_step(self.loop), steps)
 
     def _dooms(self) -> list[Doom]:
         dooms = [self._doom(purpose) for purpose in self.breaking if purpose.traps]
@@ -144,7 +148,8 @@ class Induction:
         longest = min(_LONGEST_SURVEY * _GROWTH**self.effort, _MOST_SURVEY_VALUES // (n * count))
         longest = max(longest, loop.horizon + _FIRST_STEPS)
         survey = Survey(start, allowance.pushes(loop, count, longest), *np.full((3, count), np.inf))
-        states, going = start[:, :, None], np.arange(count)
+        states = start[:, :, None]
+        going: Indices = np.arange(count)
         while len(going) and (steps := states.shape[2] - 1) < longest and not allowance.spent:
             more = survey.pushes[:, going, steps : max(2 * steps, _FIRST_STEPS)]
             later = allowance.simulate(loop, states[:, :, -1], more)
@@ -167,11 +172,11 @@ class Induction:
             size = np.fmax.reduce(np.abs(states[:, :, : _FIRST_STEPS // 4]), axis=(1, 2))
             self._scale = size + 0.1 * size.max() + (TINY if size.any() else 1.0)
 
-    def _sorted(self, survey: Survey, states: Array, going: Array, dooms: bool) -> tuple[Array, Array]:
+    def _sorted(self, survey: Survey, states: Array, going: Indices, dooms: bool) -> tuple[Array, Indices]:
         """Enter the fates of these runs in the survey, and give those that have none yet."""
         loop, values, steps = self.loop, quantities(self.loop, states), np.arange(states.shape[2])
 
-        def first(happens: Array) -> Array:
+        def first(happens: Mask) -> Array:
             return np.where(happens.any(axis=1), happens.argmax(axis=1), np.inf)
 
         def met(clause: Clause) -> Array:

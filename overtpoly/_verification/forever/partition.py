@@ -16,6 +16,7 @@ from overtpoly._search.cover import Cover
 from overtpoly._search.search import Search
 from overtpoly._sets.raster import Raster
 from overtpoly._verification.forever.allowance import Allowance
+from overtpoly._verification.forever.funnels import widen
 from overtpoly._verification.forever.induction import MOST_EFFORT, Induction
 from overtpoly._verification.forever.watch import MOST_STEPS, Watch, steps_for
 from overtpoly._verification.partition import assembled, limits_of, partition
@@ -23,7 +24,8 @@ from overtpoly._verification.sorting import Ledger, Sorting
 
 _SURVEYED, _SAMPLES = 160, 24
 _FOLLOWED = 0.9  # the share of runs that get enough steps; the rest are left until the sets have grown
-_FIRST_SURVEY = 0.5  # of the budget, at most
+_AMPLE = 1.3  # times the steps that seem needed: cells retire, and a fresh start sweeps every open box again
+_FUNNEL_SHARE = 0.2  # of the budget, at most
 _GRID_HALVINGS, _MOST_GRID_AXES = 18, 6
 
 
@@ -52,7 +54,13 @@ def _sort(induction: Induction, ledger: Ledger, limits: list[str]) -> None:
         lower, upper = ledger.undecided()
         if not steps:
             surveys = induction.survey(allowance.starts(loop, lower, upper, _SURVEYED))
+            if not induction.funnels:
+                with allowance.portion(share=_FUNNEL_SHARE) as budget:
+                    widen(induction, surveys[0], Allowance(budget, allowance.job))
+                if induction.funnels:
+                    surveys = induction.survey(surveys[0].start)
             steps = steps_for(induction, surveys, _FOLLOWED)
+        steps = min(int(_AMPLE * steps), max(steps, MOST_STEPS))
         finite, watch = replace(loop, horizon=steps, endless=False), Watch(induction, steps, _FOLLOWED)
         with allowance.portion() as budget:
             goal, samples = _Growing(ledger, watch, growth), sample(finite, _SAMPLES, budget.deadline)

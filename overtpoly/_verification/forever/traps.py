@@ -47,10 +47,11 @@ class Round:
     clauses: Sequence[Clause]
     roles: Roles
     anchor: Array  # (n,): values for the states that are ignored
+    homes: tuple[Raster, ...] = ()  # if there are any, runs must come to these and need not return
 
     def tracker(self, candidate: Raster, steps: int) -> Tracker:
         # A run keeps its constants, so it is within the candidate's range of them whatever its bounds say.
-        home = Within((candidate,), self.roles.kept(candidate.lower, candidate.upper))
+        home = Within(self.homes or (candidate,), self.roles.kept(candidate.lower, candidate.upper))
         return Tracker(until(self.clauses, steps), home=arriving(home, 1, steps))
 
     def starts(self, candidate: Raster, which: Mask | None = None) -> tuple[Array, Array]:

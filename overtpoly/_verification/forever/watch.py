@@ -19,9 +19,10 @@ _POINTS = 48
 
 
 def steps_for(induction: Induction, surveys: list[Survey], share: float) -> int:
-    """Enough steps for cells round this ``share`` of the runs that met a fate."""
-    ends = np.concatenate([survey.ends for survey in surveys])
-    steps = float(np.quantile(ends[np.isfinite(ends)], share)) if np.isfinite(ends).any() else 0.0
+    """Enough steps for cells round this ``share`` of the runs that came home, and of those that failed."""
+    ends, homes = np.hstack([[survey.ends, survey.home] for survey in surveys])
+    fates = [ends[np.isfinite(ends) & side] for side in (ends == homes, ends < homes)]
+    steps = max((float(np.quantile(fate, share)) for fate in fates if len(fate)), default=0.0)
     if is_disturbed(induction.loop):  # a lucky run comes home long before all its siblings
         steps += max((trap.steps for trap in induction.keeping.traps), default=steps)
     return max(min(int((1 + _SPARE_SHARE) * steps) + _SPARE_STEPS, MOST_STEPS), induction.loop.horizon)
