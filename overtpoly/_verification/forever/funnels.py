@@ -52,7 +52,7 @@ def widen(induction: Induction, survey: Survey, allowance: Allowance) -> None:
 
 
 def _box(round_: Round, trap: Raster, states: Array) -> Raster:
-    """The trap, widened about its centre to hold states ``(n, points)``, but short of the limits of the clauses."""
+    """The trap, widened about its centre to hold states ``(n, points)``, short of the clauses' limits."""
     smooth, lower, upper = round_.roles.smooth, trap.lower.copy(), trap.upper.copy()
     centre, radius = middle(lower[smooth], upper[smooth])
     radius = np.fmax(radius, np.abs(states[smooth] - centre[:, None]).max(axis=1))
