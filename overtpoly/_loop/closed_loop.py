@@ -19,9 +19,12 @@ from overtpoly._graph.graph import Affine, Graph
 from overtpoly._graph.guard import guarded
 from overtpoly._graph.sharpness import sharpened, whole_entries, zero_entries
 from overtpoly._regions.box import Box, exact_sides, floats_within
+from overtpoly._regions.hull import Hull
 from overtpoly._regions.monitor import Monitor
+from overtpoly._regions.region import Region
+from overtpoly._regions.shape import Shape
 
-FEATURES = ("jumps", "observation_noise")
+FEATURES = ("jumps", "observation_noise", "initial_region")
 """The kinds of system that a strategy or an encoder must say that it allows for."""
 
 SHORT_FRACTION = 2.0**20
@@ -46,7 +49,7 @@ class ClosedLoop:
     horizon: int
     """The number of steps."""
     initial_set: Box
-    """Where runs start."""
+    """Where runs start, or a box round that. See :attr:`initial_region`."""
     disturbance: Box
     """Where the disturbance lies; the origin alone for a system without one."""
 
@@ -62,6 +65,11 @@ class ClosedLoop:
     def ninputs(self) -> int:
         """The number of control inputs."""
         return len(self.input_labels)
+
+    @property
+    def initial_region(self) -> Region | None:
+        """Where runs start, if that is no box."""
+        return self.initial_set.shape.region if isinstance(self.initial_set, Hull) else None
 
     @property
     def time(self) -> Array:
@@ -137,7 +145,7 @@ class CompiledLoop(ClosedLoop):
 
     @cached_property
     def starts(self) -> Box:
-        """Where a simulated run may start: the floats in the initial set, whose own corners round outward.
+        """The floats in the initial box, whose own corners round outward. See :meth:`admitted`.
 
         A side that holds no float, such as a third alone, has the nearest one. See :meth:`around`.
         """
@@ -148,9 +156,30 @@ class CompiledLoop(ClosedLoop):
         """The same for the disturbance. See :attr:`replayed`."""
         return floats_within(self.disturbance)[0]
 
+    @property
+    def shape(self) -> Shape | None:
+        """The initial set, if it is no box."""
+        return self.initial_set.shape if isinstance(self.initial_set, Hull) else None
+
+    def admitted(self, start: Array) -> Array:
+        """For each point ``(n, runs)``, the nearest or a nearby one from which a simulated run may start."""
+        start = np.clip(start, self.starts.lower[:, None], self.starts.upper[:, None])
+        return self.initial_set.admitted(start) if isinstance(self.initial_set, Hull) else start
+
+    def is_start(self, start: Array) -> Mask:
+        """Which :meth:`admitted` points are proved to be starts. Next to a flat set, some are not."""
+        box = self.initial_set
+        return box.holds(start) if isinstance(box, Hull) else np.ones(start.shape[1], dtype=bool)
+
+    def window(self, box: Box, steps: int, *, first: int = 0) -> CompiledLoop:
+        """The loop from those states in a box that its runs may have at the step ``first``."""
+        if first == 0 and isinstance(self.initial_set, Hull):
+            box = self.initial_set.resized(box)
+        return replace(self, initial_set=box, horizon=steps)
+
     def around(self, start: Array) -> tuple[Array, Array]:
-        """Bounds that hold a true initial state, for each of ``start``, ``(n, runs)``, within ``starts``."""
-        box, empty = self.initial_set, floats_within(self.initial_set)[1][:, None]
+        """Bounds that hold a true initial state, for each :meth:`admitted` ``start``, ``(n, runs)``."""
+        box, empty = self.initial_set, floats_within(self.initial_set)[1][:, None] | ~self.is_start(start)
         return np.where(empty, box.lower[:, None], start), np.where(empty, box.upper[:, None], start)
 
     @cached_property

@@ -197,7 +197,7 @@ def _drawn(loop: CompiledLoop, count: int) -> Runs:
     high = (np.cumsum(jumps, axis=2) + random.integers(2, size=(n, runs, 1))) % 2 == 1
     high[:, -1], high[:, -2] = True, False
     disturbances = np.where(high, noise.upper[:, None, None], noise.lower[:, None, None])
-    return unstarted(loop, start, disturbances, density_for(loop))
+    return unstarted(loop, loop.admitted(start), disturbances, density_for(loop))
 
 
 def quantities(loop: CompiledLoop, states: Array) -> Array:
@@ -212,18 +212,19 @@ def find_fault(loop: CompiledLoop, runs: Runs, steps: int, *, between: bool = Tr
     """Say where real runs take a function out of its domain, within the first ``steps``.
 
     The runs start in one box, so if two of them pass a pole on either side at one step, another hits it;
-    unless the loop jumps. With ``between``, a run that ends within a period counts too.
+    unless the loop jumps or its initial set is no box. With ``between``, a run that ends within a period
+    counts too.
     """
     if not (loop.controller.partial or loop.plant.partial):
         return None
-    steps, density = min(steps, runs.steps), runs.density
+    steps, density, apart = min(steps, runs.steps), runs.density, loop.jumps or loop.shape is not None
     chunk = max(1, _MOST_ENTRIES // (runs.path.shape[1] * (density * loop.plant.size + loop.controller.size)))
     for first in range(0, steps, chunk):
         last = min(first + chunk, steps)
         x = runs.path[:, :, first * density : last * density].reshape(loop.nstates, -1, last - first, density)
         u = np.repeat(runs.inputs[:, :, first:last, None], density, axis=3)
         pairs = (loop.controller, x[..., :1]), (loop.plant, np.concatenate([x, u]))
-        faults = [_first_fault(graph, values, loop.jumps) for graph, values in pairs if graph.partial]
+        faults = [_first_fault(graph, values, apart) for graph, values in pairs if graph.partial]
         if found := min(filter(None, faults), key=lambda fault: fault[0], default=None):
             return f"{found[1]} at step {first + found[0]}"
     return _fault_between_samples(loop, runs, steps) if between else None

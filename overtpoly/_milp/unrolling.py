@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from overtpoly._milp.tapes import Tape, Tools
 from overtpoly._milp.terms import Terms
 from overtpoly._milp.updates import Updates
 from overtpoly._milp.values import Bounds, Values, check_size, joined
+from overtpoly._regions.conditions import common_limits
+from overtpoly._regions.shape import Shape
 
 
 class Formulation:
@@ -66,10 +69,12 @@ class Unrolling:
 
     Its methods raise DomainError if a function may be undefined, OverflowError if bounds grow too large,
     and TimeoutError after the deadline. The box must be one that the loop's runs reach, since its discrete
-    states are taken to be whole.
+    states are taken to be whole. With a ``shape``, the runs are those that start in it too.
     """
 
-    def __init__(self, formulation: Formulation, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, formulation: Formulation, lower: Array, upper: Array, shape: Shape | None = None
+    ) -> None:
         check_size(lower, upper)
         self.formulation, self.model = formulation, Model(formulation.tally)
         self.initial = self.model.variables(lower, upper)
@@ -78,6 +83,8 @@ class Unrolling:
         self.disturbances: list[Linear] = []
         self._terms = Terms(self.model, formulation.encoder, formulation.segments, formulation.check_time)
         self._tools = Tools(self._terms, Jumps(self._terms), self._optimise)
+        if shape is not None:
+            self._confine(shape)
 
     @property
     def binaries(self) -> int:
@@ -135,6 +142,17 @@ class Unrolling:
                 "a function in the specification may be undefined at some steps"
             )
             return self.states
+
+    @np.errstate(all="ignore")
+    def _confine(self, shape: Shape) -> None:
+        """Add the limits that the whole shape keeps. Leaving out any others only adds runs."""
+        n, x = len(shape.labels), self.states
+        states = Values(x.expressions[:n], x.lower[:n], x.upper[:n])
+        with suppress(DomainError, OverflowError, TimeoutError):
+            values = Tape(self._tools, shape.graph, states, None, self._discrete[:n]).encode()
+            for row, sign, limit in zip(*common_limits(shape.clause.condition), strict=True):
+                # The true limit may be no float. It is then below the next one.
+                self.model.at_most(values.expressions[row] * float(sign), np.nextafter(limit, np.inf))
 
     def _plant(self, point: Values, known: Bounds | None) -> Values:
         formulation, graph = self.formulation, self.formulation.loop.plant

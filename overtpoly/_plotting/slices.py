@@ -12,6 +12,9 @@ from overtpoly._checks import real_array
 from overtpoly._errors import InputError
 from overtpoly._plotting.views import States, rows_of
 from overtpoly._regions.box import Box
+from overtpoly._regions.shape import Shape
+
+_EDGE_POINTS = 400  # along each axis, for the edge of an initial set that is no box
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Tiling:
     members: dict[str, Mask]
     shares: dict[str, str]
     title: str
+    shape: Shape | None = None  # if only the part of the boxes in it counts
 
 
 def plot_slice(tiling: Tiling, ax: Any, states: States, through: Any) -> Any:
@@ -61,4 +65,13 @@ def plot_slice(tiling: Tiling, ax: Any, states: States, through: Any) -> Any:
         legend={verdict: f"{verdict}, {share}" for verdict, share in tiling.shares.items()},
         legend_title="shares of the whole initial set" if hidden else None,
         title=", ".join(filter(None, [tiling.title, fixed and f"at {fixed}"])),
+        margins=_margins(tiling.shape, whole, rows, point) if tiling.shape else None,
     )
+
+
+def _margins(shape: Shape, whole: Box, rows: list[int], point: Array) -> Array:
+    """The shape's margin on a grid ``(y, x)`` over the picture."""
+    points = np.tile(point[:, None, None], (1, _EDGE_POINTS if len(rows) == 2 else 2, _EDGE_POINTS))
+    for row, layout in zip(rows, (np.s_[None], np.s_[:, None]), strict=False):
+        points[row] = np.linspace(whole.lower[row], whole.upper[row], _EDGE_POINTS)[layout]
+    return np.clip(shape.margin(points.reshape(len(point), -1)).reshape(points.shape[1:]), -1e100, 1e100)

@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from overtpoly._arrays import Array, Mask
+from overtpoly._arrays import TINY, Array, Mask
 from overtpoly._errors import InputTypeError
 from overtpoly._plotting.drawing import LITERAL
 from overtpoly._plotting.window import span_of
@@ -36,8 +36,12 @@ def draw_tiles(
     legend: Mapping[str, str],
     legend_title: str | None,
     title: str,
+    margins: Array | None = None,
 ) -> Axes:
-    """Fill ``whole``, ``(2, axes)``, with each verdict's boxes ``(2, axes, boxes)``. One axis is a strip."""
+    """Fill ``whole``, ``(2, axes)``, with each verdict's boxes ``(2, axes, boxes)``. One axis is a strip.
+
+    With ``margins`` on a grid ``(y, x)``, what is below zero is left blank.
+    """
     strip = len(axis_labels) == 1
     if ax is not None and not isinstance(ax, Axes):
         raise InputTypeError(f"ax must be a Matplotlib Axes, not {ax!r:.60}.")
@@ -63,6 +67,13 @@ def draw_tiles(
             ax.add_artist(
                 PathPatch(_outline(layer), facecolor=_COLOURS[name], linewidth=0, snap=False, gid=name)
             )
+
+    if margins is not None and margins.min() < 0:
+        x, y = (
+            np.linspace(ends[0], ends[1], count)
+            for ends, count in zip(view.T, margins.shape[::-1], strict=True)
+        )
+        ax.contourf(x, y, margins, levels=[2 * margins.min(), -TINY], colors=[ax.get_facecolor()], zorder=1.5)
 
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
     ax.set_xlabel(axis_labels[0], **LITERAL)

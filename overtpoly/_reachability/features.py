@@ -10,6 +10,7 @@ ENCODER_METHODS = ("maximize", "encode_relu", "encode_enclosure", "encode_jump")
 _DESCRIPTIONS = {
     "jumps": "jumps (a condition, a sign, a floor, an argmax or a select)",
     "observation_noise": "noise on its observation",
+    "initial_region": "an initial set that is no Box",
 }
 
 
@@ -26,7 +27,11 @@ def check_features(part: object, methods: tuple[str, ...], loop: CompiledLoop) -
 
 def _needed(loop: CompiledLoop) -> dict[str, str]:
     """The loop's features, each with its description."""
-    present = {"jumps": loop.jumps, "observation_noise": loop.noise.any()}
+    present = {
+        "jumps": loop.jumps,
+        "observation_noise": loop.noise.any(),
+        "initial_region": loop.shape is not None,
+    }
     return {feature: _DESCRIPTIONS[feature] for feature in FEATURES if present[feature]}
 
 

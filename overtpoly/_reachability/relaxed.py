@@ -80,7 +80,7 @@ class Relaxed:
         outer, attained, share = self._bounds.outer[span], whole.attained[span], steps / self._loop.horizon
         if not self._is_open(whole, outer, attained, first):
             return None
-        window = replace(self._loop, initial_set=Box(*self._bounds.box(first)), horizon=steps)
+        window = self._loop.window(Box(*self._bounds.box(first)), steps, first=first)
         attained = np.maximum(
             attained, attained_from(window, self._clock.deadline, self._formulation.discrete)
         )

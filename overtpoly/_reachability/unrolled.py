@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from overtpoly._arrays import Array
@@ -31,12 +29,9 @@ def solve_window(
     Raises DomainError, OverflowError or TimeoutError at the step where it cannot go on.
     """
     box = bounds.box(first)
-    unrolling = Unrolling(formulation, *box)
-    attained = attained_from(
-        replace(formulation.loop, initial_set=Box(*box), horizon=steps),
-        formulation.deadline,
-        formulation.discrete,
-    )
+    window = formulation.loop.window(Box(*box), steps, first=first)
+    unrolling = Unrolling(formulation, *box, window.shape)
+    attained = attained_from(window, formulation.deadline, formulation.discrete)
     if first == 0:
         _bound(unrolling, bounds, 0, attained[:, :, 0], job, max_nodes)
     for offset in range(1, steps + 1):

@@ -102,6 +102,19 @@ class All(Condition):
         return row, sign
 
 
+def common_limits(condition: Condition) -> tuple[Indices, Indices, Array]:
+    """The rows, signs and limits, as in :class:`Limits`, that hold wherever the condition does."""
+    found = np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), np.zeros(0)
+    if isinstance(condition, Limits):
+        return condition.rows, condition.signs, condition.limits
+    if isinstance(condition, All):
+        rows, signs, limits = map(np.concatenate, zip(*map(common_limits, condition.parts), strict=True))
+        return rows, signs, limits
+    if isinstance(condition, Not) and isinstance(part := condition.part, Limits) and len(part.rows) == 1:
+        return part.rows, -part.signs, -part.limits
+    return found
+
+
 class Quantities:
     """Collects the distinct functions of the state that conditions need bounded. The states come first.
 

@@ -53,6 +53,16 @@ def from_record(record: list[dict[str, Any]], labels: Sequence[str]) -> Specific
     return Specification([_requirement(part, _region(part, labels)) for part in record])
 
 
+def region_record(region: Region | None, labels: Sequence[str]) -> dict[str, Any] | None:
+    """One region, if there is one."""
+    return None if region is None else _region_record(region, labels)
+
+
+def region_from(record: dict[str, Any] | None, labels: Sequence[str]) -> Region | None:
+    """The inverse of :func:`region_record`."""
+    return None if record is None else _region(record, labels)
+
+
 def _requirement(record: dict[str, Any], region: Region) -> Requirement:
     if record["kind"] == "settles":
         return Settles(region)

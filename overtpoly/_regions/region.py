@@ -192,6 +192,21 @@ def compile_region(region: Region, quantities: Quantities) -> Condition:
     return region._compile(quantities)
 
 
+def resolved_region(region: Region, signals: Signals) -> Region:
+    """The same region for these signals, holding none of the user's code, or fit to drop it."""
+    return region._resolved(signals)
+
+
+def region_key(region: Region) -> Hashable:
+    """Equal for two resolved regions only if they are the same set."""
+    return region._key()
+
+
+def region_text(region: Region, labels: Sequence[str]) -> str:
+    """The region as a formula in the names of the states."""
+    return region._text(labels)
+
+
 def leaves(region: Region) -> list[Region]:
     """The boxes, polytopes, polygons and inequalities of which a region is made, in order."""
     if isinstance(region, Combination):

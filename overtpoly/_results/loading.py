@@ -9,7 +9,7 @@ from typing import Any
 from overtpoly._files import PathLike
 from overtpoly._regions.box import Box
 from overtpoly._regions.monitor import compile_monitor
-from overtpoly._regions.records import from_record
+from overtpoly._regions.records import from_record, region_from
 from overtpoly._regions.specifications import last_step_named, requirements_of
 from overtpoly._results.archive import damaged, read_archive
 from overtpoly._results.migration import migrated
@@ -63,6 +63,7 @@ def _partition(record: dict[str, Any]) -> Partition:
         specification=str(record["specification"]),
         statistics=_statistics(record["statistics"]),
         provenance=_provenance(record["provenance"]),
+        initial_region=region_from(record.get("initial_region"), record["state_labels"]),
     )
 
 

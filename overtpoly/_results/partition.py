@@ -11,19 +11,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from overtpoly._arrays import Array, frozen
+from overtpoly._arrays import TINY, Array, frozen
 from overtpoly._checks import real_array
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._files import PathLike
 from overtpoly._plotting.slices import Tiling, plot_slice
 from overtpoly._plotting.views import States
 from overtpoly._regions.box import Box
+from overtpoly._regions.records import region_record
+from overtpoly._regions.region import Region
+from overtpoly._regions.shape import Shape
 from overtpoly._results import provenance as described
 from overtpoly._results.archive import write_archive
 from overtpoly._results.display import Summarised, Summary, counted, interval_text, percent_text
 from overtpoly._results.export import Column, csv_text, json_text
 from overtpoly._results.locating import highest_rank
-from overtpoly._results.probability import checked_distributions, least_masses, least_sum
+from overtpoly._results.probability import (
+    along_edge,
+    checked_distributions,
+    least_masses,
+    least_share,
+    least_sum,
+)
 from overtpoly._results.report import Verdict, as_verdict
 from overtpoly._results.signals import named
 from overtpoly._results.statistics import Statistics, statistics_record
@@ -44,7 +53,7 @@ class Partition(Summarised):
     """
 
     initial_set: Box
-    """The box that was cut up."""
+    """The box that was cut up. See :attr:`initial_region`."""
     lower: Array
     """The lower corner of each box, ``(nstates, boxes)``. Boxes are closed, and share only their faces."""
     upper: Array
@@ -60,6 +69,9 @@ class Partition(Summarised):
     """The work done, and the limits that were hit."""
     provenance: dict[str, Any] = field(default_factory=dict)
     """The system, the controller's hash, the settings and the version of overtpoly that gave the result."""
+    initial_region: Region | None = None
+    """The initial set, if it is no box. Boxes outside it are then left out, and those across its edge count
+    only with their part inside, which :attr:`shares` estimates."""
 
     def __post_init__(self) -> None:
         whole = self.initial_set
@@ -81,7 +93,10 @@ class Partition(Summarised):
         checked |= {"lower": named(frozen(lower), labels), "upper": named(frozen(upper), labels)}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if not abs((total := self._volumes.sum()) - 1) <= _TILING_ERROR:
+        if not isinstance(self.initial_region, Region | None):
+            raise InputTypeError(f"initial_region must be a Region or None, not {self.initial_region!r:.60}.")
+        least = TINY if self._shape else 1 - _TILING_ERROR
+        if not least <= (total := self._volumes.sum()) <= 1 + _TILING_ERROR:
             raise InputError(
                 f"A Partition's boxes must tile its initial set; they have {total:.7g} of its volume."
             )
@@ -104,7 +119,9 @@ class Partition(Summarised):
             raise InputError(f"points has shape {starts.shape}; it must be ({n},) or (samples, {n}).")
         corners = np.asarray(self.lower), np.asarray(self.upper)
         ranks = self.verdicts.astype(np.intp) % len(_NAMES)
-        names = _NAMES[highest_rank(*corners, ranks, np.ascontiguousarray(np.atleast_2d(starts).T))]
+        columns = np.ascontiguousarray(np.atleast_2d(starts).T)
+        found = highest_rank(*corners, ranks, columns)
+        names = _NAMES[found * (self._shape.margin(columns) >= 0) if self._shape else found]
         return names if starts.ndim == 2 else Verdict(names[0])
 
     def boxes(self, verdict: str) -> list[Box]:
@@ -125,8 +142,18 @@ class Partition(Summarised):
         given = checked_distributions(distributions, self.state_labels)
         if all(entry is None for entry in given) and abs(self.verdicts.sum(dtype=int)) == len(self.verdicts):
             return (0.0, 0.0) if self.verdicts[0] > 0 else (1.0, 1.0)
-        masses = least_masses(self.initial_set, self.lower, self.upper, given, self.state_labels)
-        failing, keeping = (least_sum(masses[self.verdicts == code]) for code in (-1, 1))
+        lower, upper, verdicts, inside = self.lower, self.upper, self.verdicts, np.array(True)
+        if self._shape:
+            lower, upper, parents, inside = along_edge(
+                self._shape, self.initial_set, *np.array([lower, upper])
+            )
+            verdicts = verdicts[parents]
+        masses = least_masses(self.initial_set, lower, upper, given, self.state_labels)
+        counted_in = [inside & (verdicts == code) for code in (-1, 1)]
+        if self._shape and all(entry is None for entry in given):
+            failing, keeping = (least_share(masses[own], masses[~own]) for own in counted_in)
+        else:
+            failing, keeping = (least_sum(masses[own]) for own in counted_in)
         # P(falsified) <= P(failure) <= 1 - P(verified).
         return failing, min(1.0, math.nextafter(1 - keeping, math.inf))
 
@@ -151,6 +178,7 @@ class Partition(Summarised):
             {verdict.value: self.verdicts == code for verdict, code in _CODES.items()},
             self._share_texts(),
             str(self.provenance.get("system", "")),
+            self._shape,
         )
         return plot_slice(tiling, ax, states, through)
 
@@ -177,10 +205,15 @@ class Partition(Summarised):
         return f"<Partition: {described.subject(self.provenance)}, {shares}>"
 
     @cached_property
+    def _shape(self) -> Shape | None:
+        return None if self.initial_region is None else Shape(self.initial_region, self.state_labels)
+
+    @cached_property
     def _volumes(self) -> Array:
-        """Of each box, as a share of the initial set's."""
-        labels = self.state_labels
-        return least_masses(self.initial_set, self.lower, self.upper, [None] * len(labels), labels)
+        """Of the starts in each box, as a share of the whole box's."""
+        labels, lower, upper = self.state_labels, np.asarray(self.lower), np.asarray(self.upper)
+        shares = least_masses(self.initial_set, lower, upper, [None] * len(labels), labels)
+        return shares * self._shape.filled(lower, upper, shares) if self._shape else shares
 
     def _share_texts(self) -> dict[str, str]:
         """Rounded so as never to overstate what is decided."""
@@ -191,6 +224,7 @@ class Partition(Summarised):
             n: getattr(self, n) for n in ("state_labels", "specification", "provenance", "lower", "upper")
         }
         record["initial_set"] = {"lower": self.initial_set.lower, "upper": self.initial_set.upper}
+        record["initial_region"] = region_record(self.initial_region, self.state_labels)
         return record | {"statistics": statistics_record(self.statistics)}
 
     def _summary(self) -> Summary:

@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from overtpoly._arrays import EPS, TINY, Array
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._regions.box import Box
+from overtpoly._regions.shape import Shape, halves
+
+_MOST_HALVINGS, _MOST_EDGE_VALUES = 60, 400_000  # of the boxes across the edge of an initial set
+_ROUNDING = 1e-9  # far more than a uniform mass is short by
 
 
 def checked_distributions(distributions: Any, labels: Sequence[str]) -> list[Any]:
@@ -50,6 +54,29 @@ def least_masses(
         masses *= np.maximum(factor, 0) * (1 - 2 * EPS)  # two roundings
         masses[masses < TINY] = 0  # relative errors say nothing of a subnormal number
     return masses
+
+
+def along_edge(shape: Shape, whole: Box, lower: Array, upper: Array) -> tuple[Array, Array, Indices, Mask]:
+    """Parts of the boxes that cover the shape, with the box that each is of and whether it is all inside."""
+    done, parents = list[tuple[Array, Array, Indices, Mask]](), np.arange(lower.shape[1])
+    for depth in range(_MOST_HALVINGS, -1, -1):
+        inside, outside = shape.sides(lower, upper)
+        across = ~inside & ~outside
+        across &= depth > 0 and 2 * len(lower) * across.sum() <= _MOST_EDGE_VALUES
+        kept = ~outside & ~across
+        done.append((lower[:, kept], upper[:, kept], parents[kept], inside[kept]))
+        if not across.any():
+            break
+        lower, upper = halves(lower[:, across], upper[:, across], whole.upper - whole.lower)
+        parents = np.tile(parents[across], 2)
+    lower, upper, parents, inside = (np.concatenate(field, axis=-1) for field in zip(*done, strict=True))
+    return lower, upper, parents, inside
+
+
+def least_share(own: Array, others: Array) -> float:
+    """At most ``own / (own + others)``, from uniform :func:`least_masses`, which only rounding lessens."""
+    least, rest = least_sum(own), math.fsum(others.tolist()) * (1 + _ROUNDING) + TINY * len(others)
+    return least / (least + rest) * (1 - 4 * EPS) if least else 0.0
 
 
 def least_sum(masses: Array) -> float:

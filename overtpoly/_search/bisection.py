@@ -170,11 +170,18 @@ def _merit(task: Task, history: History, objectives: Objectives, deficit: Array,
     sensitivity = history.sensitivity(objectives)
     merit = _GAIN_PER_BLAME * sensitivity.blame
     extent = np.abs(sensitivity.start) * width
-    if task.goal.narrows:
+    # The corners of a box that lies across the edge of the initial set are not all starts.
+    across = ~shape.sides(boxes.lower, boxes.upper)[0] if (shape := task.loop.shape) else False
+    if task.goal.narrows or shape:
         unexplained = np.clip(deficit - 2 * sensitivity.error, 0, extent.sum(axis=0))
+        unexplained *= task.goal.narrows | across
         merit += np.where(wild, 0.0, extent * unexplained / (extent.sum(axis=0) + TINY))
-    # A jump is a gain that no slope shows, so a box that has branched is also halved for its width alone.
-    merit += history.branched * share * (_WIDTH_AT_A_JUMP * merit.max(axis=0) / (share.max(axis=0) + TINY))
+    # No slope shows a jump, or that edge; so such boxes are also halved for width alone.
+    merit += (
+        (history.branched | across)
+        * share
+        * (_WIDTH_AT_A_JUMP * merit.max(axis=0) / (share.max(axis=0) + TINY))
+    )
     merit = np.where(history.faulty & history.fault_blame.any(axis=0), history.fault_blame, merit)
     merit = np.nan_to_num(merit) * divisible
     gain = merit.sum(axis=0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._regions.shape import Shape
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,13 @@ class Boxes:
         for _ in range(bisections):
             cells = cells._bisected()
         return Boxes.joined([cells, replace(deeper, level=deeper.level + 1)])
+
+    def meeting(self, shape: Shape, *, shave: bool) -> Boxes:
+        """Those that may hold a point of the shape; with ``shave``, cut down towards it."""
+        if not shave:
+            return self[~shape.sides(self.lower, self.upper)[1]]
+        lower, upper, met = shape.shaved(self.lower, self.upper)
+        return replace(self, lower=lower, upper=upper)[met]
 
     def _bisected(self) -> Boxes:
         side, each = np.argmax(self.merit, axis=0), np.arange(len(self))

@@ -179,7 +179,8 @@ class History:
     def witnesses(self, objectives: Objectives, sensitivity: Sensitivity) -> tuple[Array, Array]:
         """The initial states and disturbances that make the linearized objectives greatest."""
         lower, upper = self.box_lower[:, objectives.box], self.box_upper[:, objectives.box]
-        return sensitivity.corners(lower, upper, self.loop.disturbance)
+        start, pushes = sensitivity.corners(lower, upper, self.loop.disturbance)
+        return self.loop.admitted(start) if self.loop.shape else start, pushes
 
     def _keep_fault(self, origins: Indices, fault: Fault | None) -> None:
         if fault:

@@ -70,7 +70,8 @@ class Passes:
         shares = np.where(upper > lower, (boxes.upper - boxes.lower) / (upper - lower + TINY), 1.0).prod(
             axis=0
         )
-        if not goal.bounds_every_run or (shares.sum() < _MOST_OPEN_SHARE and len(boxes) <= _MOST_STARTS):
+        sparse = loop.shape or shares.sum() < _MOST_OPEN_SHARE
+        if not goal.bounds_every_run or (sparse and len(boxes) <= _MOST_STARTS):
             lower, upper = boxes.lower, boxes.upper
         done = Subdivision(loop, goal.tracker, self._plan())
         goal.expect(state.job)

@@ -67,6 +67,9 @@ class Rounds:
         boxes = Boxes.joined([group.boxes for group in parents])
         # A third of a batch costs little more than one box, so a few boxes are bisected several times.
         boxes = boxes.refined(max(1, int(math.log2(max(min(size // 3, most // 8, room) / len(boxes), 1)))))
+        if loop.shape and not len(boxes := boxes.meeting(loop.shape, shave=goal.bounds_every_run)):
+            state.cover = cover.replaced(rest, [], [])
+            return
         boxes = boxes[np.lexsort((boxes.until, boxes.level))]
         phases, known = shared_phases(parents), reduce(np.maximum, (group.hull for group in parents))
         if phases.size and not loop.controller.jumps:

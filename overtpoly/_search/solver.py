@@ -51,10 +51,10 @@ class _Window:
         self, formulation: Formulation, whole: CompiledLoop, hull: Array, box: Box, steps: int
     ) -> None:
         self._whole, self._hull = whole, hull
-        self.loop: CompiledLoop = replace(whole, initial_set=box, horizon=steps)
+        self.loop: CompiledLoop = whole.window(box, steps)
         self.attained = attained_from(self.loop, formulation.deadline, formulation.discrete)
         self._domains = domains(self.loop, box, steps)
-        self.unrolling = Unrolling(formulation, box.lower, box.upper)
+        self.unrolling = Unrolling(formulation, box.lower, box.upper, whole.shape)
         self.quantities: list[Values] = []
         self._growing = True
 
@@ -85,10 +85,10 @@ class _Window:
     def replay(self, point: Array) -> Runs:
         """The real run that has a solution's initial state and disturbances."""
         loop, (start, chosen) = self._whole, self.unrolling.run_at(point)
-        start = np.clip(start, self.loop.initial_set.lower, self.loop.initial_set.upper)
+        start = self.loop.admitted(start[:, None])
         pushes = np.tile(loop.disturbance.lower, (loop.horizon, 1))
         pushes[: len(chosen)] = np.clip(chosen, loop.disturbance.lower, loop.disturbance.upper)
-        return simulate(loop, start[:, None], pushes.T[:, None], deadline=self.unrolling.formulation.deadline)
+        return simulate(loop, start, pushes.T[:, None], deadline=self.unrolling.formulation.deadline)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,9 @@ from overtpoly._graph.graph import Graph
 from overtpoly._graph.hoisting import hoisted
 from overtpoly._loop.closed_loop import SHORT_FRACTION, CompiledLoop, noisy_sides
 from overtpoly._regions.box import Box, exact_sides
+from overtpoly._regions.hull import hull_of
 from overtpoly._regions.monitor import compile_monitor
+from overtpoly._regions.region import region_text
 from overtpoly._system.branch_cuts import meets_branch_cut
 from overtpoly._system.declaration import Declaration
 
@@ -47,6 +49,8 @@ class Compilation:
             "initial_set": [loop.initial_set.lower[:n].tolist(), loop.initial_set.upper[:n].tolist()],
             "disturbance": [loop.disturbance.lower[:n].tolist(), loop.disturbance.upper[:n].tolist()],
         }
+        if loop.shape:
+            definition["initial_region"] = region_text(declared.initial_set, declared.states)
         if (noise := declared.observation_noise) is not None:
             definition["observation_noise"] = [noise.lower.tolist(), noise.upper.tolist()]
         return definition
@@ -93,7 +97,7 @@ def _compiled(declared: Declaration, cut: bool) -> Compilation:
         declared.integration,
         float(declared.dt),
         declared.horizon,
-        _with_noise(declared.initial_set, noise),
+        _initial_box(declared),
         _with_noise(disturbance, noise),
         builder.finish(controls),
         graph,
@@ -112,6 +116,14 @@ def _compiled(declared: Declaration, cut: bool) -> Compilation:
         declared.enclose,
     )
     return Compilation(declared, loop, observation, written)
+
+
+def _initial_box(declared: Declaration) -> Box:
+    region, noise = declared.initial_set, declared.observation_noise
+    if isinstance(region, Box):
+        return _with_noise(region, noise)
+    hull = hull_of(region, declared.states, f"{declared.name}.initial_set")
+    return hull.resized(_with_noise(hull, noise))
 
 
 def _with_noise(box: Box, noise: Box | None) -> Box:

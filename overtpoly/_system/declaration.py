@@ -25,7 +25,7 @@ from overtpoly._loop.closed_loop import noisy_sides
 from overtpoly._regions.box import Box, exact_sides, floats_within
 from overtpoly._regions.monitor import checked_specification
 from overtpoly._regions.numbers import Exact, exact, is_infinite, nearly_whole
-from overtpoly._regions.region import Signals
+from overtpoly._regions.region import Region, Signals, region_key, resolved_region
 from overtpoly._regions.specifications import Specification, last_step_named, resolved, specification_key
 from overtpoly._results.display import counted
 from overtpoly._system.spelling import warn_of_near_misses
@@ -49,7 +49,7 @@ class Declaration:
     dt: Exact
     horizon: int  # for an endless system, the last step that the specification names
     endless: bool
-    initial_set: Box
+    initial_set: Region
     disturbance: Box | None
     observation_noise: Box | None
     controller: Controller
@@ -77,6 +77,7 @@ class Declaration:
     def key(self) -> tuple[Hashable, ...]:
         """Equal for two declarations only if they compile to the same loop."""
         formulas = {
+            "initial_set": region_key(self.initial_set),
             "plant": structure(self.plant),
             "observation": structure(self.observation),
             "specification": None if self.specification is None else specification_key(self.specification),
@@ -129,7 +130,7 @@ def declaration_of(system: Any, base: type) -> Declaration:
                 f"it must return one for each of the {n} states."
             )
         observation = _formulas(system, "observation", x)
-        initial_set = _finite_box(system, "initial_set", n)
+        initial_set = _initial_set(system, states)
         disturbance = None if system.disturbance is None else _finite_box(system, "disturbance", n)
         _check_sizes(name, controller, len(observation), inputs)
         noise = _observation_noise(system, len(observation))
@@ -237,6 +238,15 @@ def _required(system: Any, attribute: str) -> Any:
             f"{name} has no {attribute}. Set it in the class, or pass {attribute}= as a keyword."
         )
     return value
+
+
+def _initial_set(system: Any, states: tuple[str, ...]) -> Region:
+    region, where = _required(system, "initial_set"), f"{type(system).__name__}.initial_set"
+    if not isinstance(region, Region):
+        raise InputTypeError(f"{where} must be a Box(lower, upper) or another region, not {region!r:.80}.")
+    if isinstance(region, Box):
+        return _finite_box(system, "initial_set", len(states))
+    return resolved_region(region, Signals(states))
 
 
 def _finite_box(system: Any, attribute: str, n: int, entries: str = "states") -> Box:

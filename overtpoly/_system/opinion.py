@@ -24,6 +24,7 @@ from overtpoly._regions.specifications import requirements_of
 from overtpoly._system.compile import Compilation
 
 _SPREAD, _MOST_EXTREMES = 8, 24  # points taken along the runs, and where a state or an input is extreme
+_STARTS = 64  # from which those of an initial set are taken
 _ROUNDING = 1e-6  # of a value: SymPy combines float32 constants in their own precision
 _CANCELLATION = 1e-12  # of the largest argument: what is left of it in a difference that should be zero
 
@@ -46,8 +47,8 @@ def check_on_numbers(system: Any, compilation: Compilation, states: Array, input
                 lower, upper = _allowed(graph, given)
                 room = _ROUNDING * np.maximum(np.abs(lower), np.abs(upper)) + _margin(given)
                 _compare(function, f"{declared.name}.{method}", given, n, _values, lower - room, upper + room)
-        for region, traced in _inequalities(system, compilation):
-            points, quantities = _telling(states), Quantities(declared.states, declared.noise)
+        for region, traced, points in _inequalities(system, compilation, states):
+            quantities = Quantities(declared.states, declared.noise)
             condition = compile_region(traced, quantities)
             lower, upper = _allowed(quantities.graph(), points)
             known = np.isfinite(lower + upper).all(axis=0)
@@ -58,13 +59,22 @@ def check_on_numbers(system: Any, compilation: Compilation, states: Array, input
             _compare(function_of(region), where, points[:, known], n, _truth, low[None] >= 0, high[None] >= 0)
 
 
-def _inequalities(system: Any, compilation: Compilation) -> Iterator[tuple[Inequality, Any]]:
-    """Each Inequality as the user gave it, and as it was traced."""
-    if (traced := compilation.declaration.specification) is not None:
-        for part, twin in zip(requirements_of(system.specification), requirements_of(traced), strict=True):
-            for region, resolved in zip(leaves(part.region), leaves(twin.region), strict=True):
-                if isinstance(region, Inequality) and not isinstance(function_of(region), Formula):
-                    yield region, resolved
+def _inequalities(
+    system: Any, compilation: Compilation, states: Array
+) -> Iterator[tuple[Inequality, Any, Array]]:
+    """Each Inequality as the user gave it and as it was traced, with points at which to compare the two."""
+    declared, box = compilation.declaration, compilation.loop.initial_set
+    starts = np.random.default_rng(0).uniform(box.lower, box.upper, (_STARTS, len(states))).T
+    regions = [(system.initial_set, declared.initial_set, starts)]
+    if declared.specification is not None:
+        parts = zip(
+            requirements_of(system.specification), requirements_of(declared.specification), strict=True
+        )
+        regions += [(part.region, twin.region, states) for part, twin in parts]
+    for given, traced, points in regions:
+        for region, resolved in zip(leaves(given), leaves(traced), strict=True):
+            if isinstance(region, Inequality) and not isinstance(function_of(region), Formula):
+                yield region, resolved, _telling(points)
 
 
 def _telling(signals: Array) -> Array:

@@ -23,7 +23,8 @@ from overtpoly._reachability.adaptive import Adaptive
 from overtpoly._reachability.running import check_strategy, run_strategy
 from overtpoly._reachability.strategy import Reachability
 from overtpoly._regions.box import Box
-from overtpoly._regions.region import Signals
+from overtpoly._regions.hull import Hull
+from overtpoly._regions.region import Region, Signals, resolved_region
 from overtpoly._regions.specifications import Specification, requirements_of, resolved, steps_of
 from overtpoly._results.display import counted
 from overtpoly._results.partition import Partition
@@ -76,8 +77,8 @@ class NeuralFeedbackSystem:
     """The control period. A map may leave it out."""
     horizon: int | float
     """The number of steps, or ``math.inf`` for all time."""
-    initial_set: Box
-    """Where runs start."""
+    initial_set: Region
+    """Where runs start: a :class:`Box`, a bounded :class:`Polytope`, or ``box & region``."""
     disturbance: Box | None = None
     """Added to the derivative (or to the update), and new at each step."""
     observation_noise: Box | None = None
@@ -106,6 +107,10 @@ class NeuralFeedbackSystem:
         if isinstance(state.get("specification"), Specification):  # an Inequality's lambda cannot be pickled
             signals = Signals(labels_of(self, "states"), labels_of(self, "inputs"), live=True)
             state["specification"] = resolved(state["specification"], signals)
+        if isinstance(state.get("initial_set"), Region):
+            state["initial_set"] = resolved_region(
+                state["initial_set"], Signals(labels_of(self, "states"), live=True)
+            )
         return state
 
     def __repr__(self) -> str:
@@ -318,6 +323,10 @@ class NeuralFeedbackSystem:
                 "One percent is 0.01."
             )
         self._check_specification(loop, "partition by")
+        if isinstance(loop.initial_set, Hull) and loop.initial_set.flat:
+            raise UnsupportedError(
+                f"{type(self).__name__}.initial_set has no volume to share out. Widen it, or call verify()."
+            )
         budget = Budget.starting_now(PARTITION_WORK, max_cells, time_limit)
         with Job(executor, progress) as job:
             samples = checked_samples(self, compilation, budget.deadline, job)

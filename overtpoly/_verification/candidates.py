@@ -70,9 +70,8 @@ class Pool:
         return max(_BEST, min(count, _MOST_VALUES // (self.loop.nstates * (self.loop.horizon + 1))))
 
     def clipped(self, runs: Candidates) -> Candidates:
-        """The nearest runs whose starts and disturbances lie in their boxes as written, unrounded."""
-        box, noise = self.loop.starts, self.loop.pushes
-        start = np.clip(runs.start, box.lower[:, None], box.upper[:, None])
+        """The nearest runs whose starts and disturbances lie in their sets as written, unrounded."""
+        start, noise = self.loop.admitted(runs.start), self.loop.pushes
         pushes = np.clip(runs.disturbances, noise.lower[:, None, None], noise.upper[:, None, None])
         return Candidates(start, pushes)
 

@@ -73,7 +73,7 @@ def _nudged(loop: CompiledLoop, run: Runs) -> tuple[Array, Array]:
     """Runs of the system itself, from nearby initial states and under nearby disturbances."""
     random, box, noise = np.random.default_rng(0), loop.initial_set, loop.disturbance
     start, pushes = run.states[:, :, 0], run.disturbances
-    other_start = random.uniform(box.lower, box.upper, (_NEIGHBOURS, loop.nstates)).T
+    other_start = loop.admitted(random.uniform(box.lower, box.upper, (_NEIGHBOURS, loop.nstates)).T)
     other_pushes = random.uniform(noise.lower, noise.upper, (run.steps, _NEIGHBOURS, loop.nstates)).T
     return start + _NUDGE * (other_start - start), pushes + _NUDGE * (other_pushes - pushes)
 

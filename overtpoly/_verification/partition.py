@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from overtpoly._job import Job
@@ -14,7 +16,7 @@ from overtpoly._search.budget import Budget
 from overtpoly._search.search import Search
 from overtpoly._search.tracker import Tracker
 from overtpoly._verification.reporting import property_text
-from overtpoly._verification.sorting import Ledger, Sorting, shares_of
+from overtpoly._verification.sorting import Ledger, Sorting
 
 PARTITION_WORK = 3e9
 
@@ -34,17 +36,18 @@ def assembled(loop: CompiledLoop, ledger: Ledger, limits: list[str], budget: Bud
     """The result. The ``limits`` are told only if the tolerance was not met."""
     ledger.show(job)
     lower, upper, verdicts = ledger.tiling()
-    met = shares_of(loop.initial_set, lower, upper)[verdicts == 0].sum() <= ledger.tolerance
     n = loop.ndeclared
-    return Partition(
+    result = Partition(
         Box(*np.array(exact_sides(loop.initial_set), dtype=object)[:, :n]),
         lower[:n],
         upper[:n],
         verdicts.astype(np.int8),
         state_labels=loop.state_labels[:n],
         specification=property_text(loop),
-        statistics=Statistics(cells=budget.cells, limits=() if met else tuple(limits)),
+        initial_region=loop.initial_region,
     )
+    met = result.shares["unknown"] <= ledger.tolerance
+    return replace(result, statistics=Statistics(cells=budget.cells, limits=() if met else tuple(limits)))
 
 
 def limits_of(ledger: Ledger, search: Search) -> list[str]:

@@ -37,6 +37,8 @@ def replay(
     loop: CompiledLoop, start: Array, disturbances: Array, deadline: float | None = None
 ) -> Counterexample | None:
     """Simulate one run again, and show that the real-number run fails too."""
+    if not loop.is_start(start).all():
+        return None
     loop, first_deadline = loop.replayed, None
     if deadline is not None:
         seconds = max(deadline - time.time(), _GRACE_SECONDS)

@@ -11,6 +11,7 @@ from overtpoly._arrays import TINY, Array, Indices, Mask
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.box import Box
+from overtpoly._regions.hull import Hull
 from overtpoly._search.boxes import Boxes
 from overtpoly._search.budget import Budget
 from overtpoly._search.cover import Cover
@@ -42,8 +43,13 @@ class Ledger:
         self._whole, self.tolerance = whole, tolerance
         self.parts = list[Decided]()
         self._balance: tuple[int, list[Corners]] = 0, [(whole.lower[:, None], whole.upper[:, None])]
-        self.share, self._values = 0.0, 0
+        self._decided, self._total, self._values = 0.0, 1.0, 0
         self._shown: int | None = None
+
+    @property
+    def share(self) -> float:
+        """Of the initial set, the part that is decided."""
+        return self._decided / self._total
 
     @property
     def enough(self) -> bool:
@@ -56,12 +62,21 @@ class Ledger:
 
     def add(self, part: Decided) -> None:
         self.parts.append(part)
-        self.share += float(shares_of(self._whole, part.lower, part.upper).sum())
+        self._decided += self._volume(part.lower, part.upper)
         self._values += 2 * part.lower.size
 
     def balance(self, cover: Cover) -> None:
         """Between rounds, note which boxes tile the whole. Ctrl-C may leave a round half entered."""
         self._balance = len(self.parts), [(g.boxes.lower, g.boxes.upper) for g in cover.unsettled]
+        if isinstance(self._whole, Hull):  # its volume is measured along with that of the boxes
+            self._total = self._decided + (self._volume(*self.undecided()) if cover.unsettled else 0.0)
+
+    def _volume(self, lower: Array, upper: Array) -> float:
+        """Of the initial set within these boxes, as a share of its own box."""
+        shares = shares_of(self._whole, lower, upper)
+        if isinstance(self._whole, Hull):
+            shares = shares * self._whole.shape.filled(lower, upper, shares)
+        return float(shares.sum())
 
     def undecided(self) -> Corners:
         lower, upper = zip(*self._balance[1], strict=True)
@@ -80,6 +95,7 @@ class Ledger:
         if self._shown is None:
             job.expect(_BAR_PARTS, "thousandths decided")
         shown = int(_BAR_PARTS * self.share + 1e-6)
+        shown = max(shown, self._shown or 0)
         job.advance(shown - (self._shown or 0))
         self._shown = shown
 

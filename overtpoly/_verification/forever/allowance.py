@@ -60,7 +60,7 @@ class Allowance:
         volumes = np.cumsum(shares_of(loop.initial_set, lower, upper))
         some = np.searchsorted(volumes, volumes[-1] * self.random.random(count))
         start = self.points(lower[:, some], upper[:, some], corners=0.1)
-        return np.clip(start, loop.starts.lower[:, None], loop.starts.upper[:, None])
+        return loop.admitted(start)
 
     def points(self, lower: Array, upper: Array, corners: float = 0.5) -> Array:
         """A point in each of the boxes ``(n, boxes)``; for a share of them, a corner."""

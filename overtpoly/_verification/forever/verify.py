@@ -181,7 +181,7 @@ class _Prover:
 
     def _doomed(self, loop: CompiledLoop, runs: Runs, finite: Report) -> Report | None:
         """The verdict, if bounds on one of these runs enter a trap that breaks a clause."""
-        induction = self._induction
+        induction, real = self._induction, loop.is_start(runs.states[:, :, 0])
         for purpose in filter(lambda purpose: purpose.traps, induction.breaking):
             history = sweep(
                 loop.replayed,
@@ -192,7 +192,7 @@ class _Prover:
                 disturbances=runs.disturbances,
                 deadline=self.allowance.budget.deadline,
             )
-            for run in np.flatnonzero(history.standing.broken & history.standing.decided)[:1]:
+            for run in np.flatnonzero(history.standing.broken & history.standing.decided & real)[:1]:
                 assert purpose.breaks is not None
                 entry = np.flatnonzero(history.lower[0, :, run] < np.inf)[-1]
                 again = (
