@@ -1,300 +1,296 @@
-"""Random closed loops, each with a simulator that shares no code with the library."""
+"""Random closed loops and properties, as the Python source that a user might write.
 
-from dataclasses import dataclass
-from functools import cached_property, partial, reduce
-from itertools import product
+Most numbers are multiples of a power of a half, so that runs start on the jumps and land on them exactly.
+"""
+
+import re
+from itertools import pairwise
 
 import numpy as np
-import shapely
-import sympy as sp
 
-import overtpoly as op
-
-ACTIVATIONS = {
-    "relu": lambda z: np.maximum(z, 0),
-    "leaky_relu": lambda z: np.where(z > 0, z, 0.01 * z),
-    "tanh": np.tanh,
-    "sigmoid": lambda z: 0.5 + 0.5 * np.tanh(z / 2),
-    "elu": lambda z: np.where(z > 0, z, np.expm1(np.minimum(z, 0))),
-    "softplus": lambda z: np.logaddexp(z, 0),
-}
 # Restricted functions get arguments that stay in their domain, or mostly do.
 UNARY = [
-    *(sp.sin, sp.cos, sp.atan, sp.tanh, sp.asinh, sp.Abs, sp.sech),
-    lambda a: a**2,
-    lambda a: a**3 / 3,
-    lambda a: sp.exp(a / 2),
-    lambda a: sp.sinh(a / 2),
-    lambda a: sp.cosh(a / 2),
-    lambda a: 2**a / 2,
-    lambda a: sp.tan(sp.sin(a)),
-    lambda a: sp.tan(a / 4),
-    lambda a: sp.sec(sp.tanh(a)),
-    lambda a: sp.cot(1.5 + sp.cos(a)),
-    lambda a: sp.asin(0.9 * sp.tanh(a)),
-    lambda a: sp.acos(a / 8),
-    lambda a: sp.atanh(sp.sin(a) / 2),
-    lambda a: sp.acosh(1.5 + a**2),
-    lambda a: sp.acot(3 + sp.sin(a)),
-    lambda a: sp.log(1 + a**2),
-    lambda a: sp.log(5 + a),
-    lambda a: sp.sqrt(0.1 + a**2),
-    lambda a: (1 + a**2) ** sp.Rational(-1, 3),
-    lambda a: sp.Abs(a) ** 1.5,
-    lambda a: 3 / (5 + a),
-    lambda a: sp.Max(a, 0.25),
-    lambda a: sp.Min(sp.Max(a, -0.3), 0.4),
-    lambda a: sp.sin(5 * a),
+    *(f"sp.{name}(A)" for name in ("sin", "cos", "atan", "tanh", "asinh", "Abs", "sech")),
+    *("abs(A)", "A**2", "A**3 / 4", "sp.exp(A / 2)", "sp.sinh(A / 2)", "sp.cosh(A / 2)", "2**A / 2"),
+    *("sp.tan(sp.sin(A))", "sp.tan(A / 4)", "sp.sec(sp.tanh(A))", "sp.cot(1.5 + sp.cos(A))", "sp.sin(5 * A)"),
+    *("sp.asin(0.9 * sp.tanh(A))", "sp.acos(A / 8)", "sp.atanh(sp.sin(A) / 2)", "sp.acosh(1.5 + A**2)"),
+    *("sp.acot(3 + sp.sin(A))", "sp.log(1 + A**2)", "sp.log(5 + A)", "sp.sqrt(0.1 + A**2)", "3 / (5 + A)"),
+    *("(1 + A**2) ** sp.Rational(-1, 3)", "abs(A) ** 1.5", "sp.sqrt(abs(A))", "A * abs(A)"),
+    *("sp.Max(A, 0.25)", "clip(A, -0.25, 0.375)", "clip(A, -0.5, 0.5)"),
 ]
 BINARY = [
-    lambda a, b: a + b,
-    lambda a, b: a - sp.pi * b / 3,
-    lambda a, b: a * b,
-    lambda a, b: a * b,
-    lambda a, b: a / (2 + sp.cos(b)),
-    lambda a, b: a / (1 + b**2),
-    lambda a, b: sp.Max(a, b, evaluate=False),
-    lambda a, b: sp.Min(a, b, evaluate=False),
-    lambda a, b: sp.sqrt(a**2 + b**2 + 0.01),
-    lambda a, b: (2 + sp.sin(a)) ** (b / 2),
-    lambda a, b: sp.atan2(a, 2 + sp.cos(b)),
+    *("A + B", "A - sp.pi * B / 3", "A * B", "A * B", "A / (2 + sp.cos(B))", "A / (1 + B**2)"),
+    *("sp.Max(A, B)", "sp.Min(A, B)", "sp.sqrt(A**2 + B**2 + 0.01)", "(2 + sp.sin(A)) ** (B / 2)"),
+    "sp.atan2(A, 2 + sp.cos(B))",
 ]
-SUBSTEPS = 48  # of Runge-Kutta in each period; the disturbance may change at every twelfth
-SWITCHES = 4
-
-
-@dataclass
-class Case:
-    seed: int
-    kind: str
-    symbols: list
-    plant: list
-    observation: list
-    layers: list
-    limits: tuple | None
-    dt: float
-    horizon: int
-    start: np.ndarray  # the lower corner above the upper one
-    noise: np.ndarray
-
-    @property
-    def n(self):
-        return len(self.plant)
-
-    @property
-    def density(self):
-        return SUBSTEPS if self.kind == "continuous" else 1
-
-    def system(self, specification=None):
-        def formulas(expressions):
-            return lambda self, x, u=(): [
-                e.xreplace(dict(zip(symbols, [*x, *u], strict=False))) for e in expressions
-            ]
-
-        symbols = self.symbols
-        weights, biases, names = zip(*self.layers, strict=True)
-        controller = op.Controller.from_weights(weights, biases, list(names[:-1]), output_limits=self.limits)
-        members = {
-            "update" if self.kind == "map" else "derivative": formulas(self.plant),
-            "observation": formulas(self.observation),
-        }
-        return type(f"Random{self.seed}", (op.NeuralFeedbackSystem,), members)(
-            controller,
-            states=[s.name for s in symbols[: self.n]],
-            inputs=[s.name for s in symbols[self.n :]],
-            dt=self.dt,
-            horizon=self.horizon,
-            initial_set=op.Box(*self.start),
-            disturbance=op.Box(*self.noise),
-            integration="continuous" if self.kind == "continuous" else "euler",
-            specification=specification,
-        )
-
-    @cached_property
-    def _functions(self):
-        return numeric(self.plant, self.symbols), numeric(self.observation, self.symbols[: self.n])
-
-    def control(self, x):
-        z = self._functions[1](x)
-        for weight, bias, name in self.layers:
-            z = weight @ z + bias[:, None]
-            z = ACTIVATIONS[name](z) if name else z
-        return z if self.limits is None else np.clip(z, *self.limits)
-
-    def simulate(self, x, w):
-        """``(n, points, runs)``, from starts ``(n, runs)`` and pushes ``(horizon, switches, n, runs)``."""
-        path, h = [x], self.dt / SUBSTEPS
-        with np.errstate(all="ignore"):
-            for pushes in w:
-                u = self.control(x)
-
-                def f(x, u=u):
-                    return self._functions[0](np.vstack([x, u]))
-
-                for i in range(self.density):
-                    push = pushes[i * len(pushes) // self.density]
-                    if self.kind == "map":
-                        x = f(x) + push
-                    elif self.kind == "euler":
-                        x = x + self.dt * (f(x) + push)
-                    else:
-                        a = f(x) + push
-                        b = f(x + h / 2 * a) + push
-                        c = f(x + h / 2 * b) + push
-                        x = x + h / 6 * (a + 2 * b + 2 * c + f(x + h * c) + push)
-                    path.append(x)
-        return np.stack(path, axis=1)
-
-    def runs(self, rng):
-        """Corner runs, random ones, and those that hill climbing finds for each side of the last box."""
-        n, switches = self.n, SWITCHES if self.kind == "continuous" else 1
-        rows = n * (1 + self.horizon * switches)
-
-        def run(unit):
-            x = self.start[0][:, None] + unit[:n] * (self.start[1] - self.start[0])[:, None]
-            w = unit[n:].reshape(self.horizon, switches, n, -1)
-            w = self.noise[0][:, None] + w * (self.noise[1] - self.noise[0])[:, None]
-            return self.simulate(np.clip(x, *self.start[:, :, None]), w)
-
-        corners = np.tile(np.array(list(product([0.0, 1.0], repeat=n))).T, (rows // n, 1))
-        unit = np.hstack([corners, rng.random((rows, 100)), rng.integers(2, size=(rows, 100))])
-        paths = run(unit)
-        for spread in (0.6, 0.15, 0.03):
-            last = np.nan_to_num(paths[:, -1])
-            best = unit[:, np.concatenate([last.argmin(axis=1), last.argmax(axis=1)])].repeat(25, axis=1)
-            moves = spread * rng.normal(size=best.shape) * (rng.random(best.shape) < 0.5)
-            tried = np.clip(best + moves, 0, 1)
-            unit, paths = np.hstack([unit, tried]), np.concatenate([paths, run(tried)], axis=2)
-        return paths
-
-
-def numeric(expressions, symbols):
-    extras = {"sech": lambda z: 1 / np.cosh(z), "sec": lambda z: 1 / np.cos(z)}
-    extras |= {"cot": lambda z: 1 / np.tan(z), "acot": lambda z: np.arctan(1 / z)}
-    for kind, name in ((sp.Max, "maximum"), (sp.Min, "minimum")):  # not every SymPy prints these for arrays
-        pairwise = partial(reduce, sp.Function(name))
-        expressions = [
-            e.replace(kind, lambda *parts, pairwise=pairwise: pairwise(parts)) for e in expressions
-        ]
-    function = sp.lambdify(symbols, expressions, [extras, "numpy"])
-    return lambda values: np.array(np.broadcast_arrays(*function(*values), values[0])[:-1], dtype=float)
+# G is a guard, C a condition and K a constant.
+JUMPS = [
+    *("sp.sign(G)", "sp.Heaviside(G)", "A * sp.sign(G)", "sp.floor(4 * G) / 4", "sp.ceiling(2 * G) / 2"),
+    *("G % 0.5", "sp.Mod(G, -0.75)", "G // 0.25 / 4", "(G + 1) % 2 - 1", "sp.floor(32 * G) / 32"),
+    *("sp.Piecewise((A, C), (B, True))", "sp.Piecewise((K, C), (A, True))"),
+    *("sp.Piecewise((K, C), (A, C), (K, True))", "sp.Piecewise((sp.sqrt(G), G >= 0), (A, True))"),
+    *("op.select(op.argmax([G, K, -G]), [A, K, B])", "op.select(op.argmin([G, A]), [K, B])"),
+    *("op.select(sp.floor(2 * G) % 3, [K, A, K])", "sp.atan2(G, -1 - A**2) / 4"),
+]
+COMPARISONS = ["G > 0", "G >= 0", "G < 0", "G <= 0", "abs(G) < 0.125", "sp.Eq(G, 0)", "sp.Ne(G, 0)"]
+CONNECTIVES = ["(C) & (C)", "(C) | (C)", "~(C) & (C)", "(C) ^ (C)", "sp.ITE(C, C, C)"]
+ACTIVATIONS = ["relu", "relu", "relu", "relu", "leaky_relu", "tanh", "tanh", "sigmoid", "elu", "softplus"]
+NAMES = ["position", "speed", "angle", "rate"]
 
 
 def pick(rng, options):
     return options[rng.integers(len(options))]
 
 
-def formula(rng, symbols, depth):
-    if depth == 0:
-        return round(rng.uniform(-1.5, 1.5), 2) * pick(rng, symbols) + pick(
-            rng, [0, 0, 0.3, sp.Rational(-1, 3)]
+def dyadic(rng, low, high, parts=8, size=None):
+    return (np.rint(rng.uniform(low, high, size) * parts) / parts + 0.0).tolist()
+
+
+class Program:
+    """One system. ``source`` defines it as the class ``Loop``, with no specification."""
+
+    def __init__(self, rng):
+        self._rng = rng
+        self.endless, self.jumps = rng.random() < 0.15, rng.random() < 0.6
+        self.kind = pick(rng, ["euler", "euler", "map", "map", "continuous"])
+        self._n = n = pick(rng, [1, 2, 2] if self.endless else [1, 2, 2, 2, 3, 4])
+        self._extra = pick(rng, [None] * 5 + ["constant", "clock", "mode", "mode"])
+        if self._extra == "mode" and (self.kind != "map" or not self.jumps):
+            self._extra = None
+        self._relay = (
+            self.jumps and self.kind != "continuous" and self._extra != "mode" and rng.random() < 0.15
         )
-    if rng.random() < 0.55:
-        return pick(rng, UNARY)(formula(rng, symbols, depth - 1))
-    return pick(rng, BINARY)(formula(rng, symbols, depth - 1), formula(rng, symbols, rng.integers(depth)))
+        self._names = NAMES[:n] + [self._extra] * bool(self._extra)
+        self._unpacked = rng.random() < 0.5
+        self._states = self._names if self._unpacked else [f"x[{i}]" for i in range(len(self._names))]
+        self._centre = np.array(dyadic(rng, -0.75, 0.75, size=n)) * (0.25 if self._relay else 1)
+        # Enough steps and neurons for generators to be merged and networks folded.
+        self._long = self._relay or rng.random() < (0.03 if self.kind == "continuous" else 0.12)
+        self.steps = int(rng.integers(15, 40) if self._long else rng.integers(1, 7))
+        observation, seen = self._observation()
+        controller, push = self._controller(seen)
+        body = [*self._attributes(), *observation, *self._plant(push), *controller]
+        self.source = "\n".join(
+            [
+                "def clip(value, low, high):",
+                "    return sp.Min(sp.Max(value, low), high)",
+                "class Loop(op.NeuralFeedbackSystem):",
+                *(f"    {line}" for line in body),
+                "",
+            ]
+        )
 
+    def _chance(self, share):
+        return self._rng.random() < share
 
-def generate(seed):
-    rng = np.random.default_rng(seed)
-    kind = pick(rng, ["euler", "euler", "map", "continuous"])
-    n, m = pick(rng, [1, 2, 2, 2, 3, 4]), pick(rng, [1, 1, 2])
-    symbols = [
-        sp.Symbol(name, real=True) for name in (*(f"x{i}" for i in range(n)), *(f"u{i}" for i in range(m)))
-    ]
-    plant = [
-        0.5 * formula(rng, symbols, pick(rng, [0, 1, 1, 2, 3] if n < 3 else [0, 1, 2]))
-        + 0.5 * pick(rng, symbols[n:])
-        - round(rng.uniform(-0.3, 0.8), 1) * pick(rng, symbols[:n])
-        for _ in range(n)
-    ]
-    observation = symbols[:n] if rng.random() < 0.75 else [formula(rng, symbols[:n], 1), symbols[0] - 0.1]
-    long = rng.random() < 0.1  # enough steps and neurons for generators to be merged and networks folded
-    sizes = [len(observation), *rng.integers(2, 30 if long else 7, size=pick(rng, [1, 1, 2, 3])), m]
-    names = [pick(rng, ["relu", "relu", "relu", *ACTIVATIONS]) for _ in sizes[2:]]
-    layers = [
-        (rng.normal(size=(b, a)) * 1.3 / np.sqrt(a), 0.3 * rng.normal(size=b), name)
-        for a, b, name in zip(sizes, sizes[1:], [*names, None], strict=False)
-    ]
-    centre = rng.uniform(-1, 1, n)
-    radius = 10 ** rng.uniform(-2.5, -0.2) * rng.uniform(0.2, 1, n) * (rng.random(n) < 0.9)
-    noise = np.sort(rng.uniform(-1, 1, (2, n)), axis=0) * 10 ** rng.uniform(-3, -0.7)
-    noise *= (rng.random(n) < 0.7) * (rng.random() < 0.4)
-    return Case(
-        seed,
-        kind,
-        symbols,
-        plant,
-        observation,
-        layers,
-        (-0.3, 0.4) if rng.random() < 0.25 else None,
-        pick(rng, [0.05, 0.1, 0.3]),
-        int(rng.integers(20, 50) if long else rng.integers(1, 5)),
-        np.array([centre - radius, centre + radius]),
-        noise,
-    )
+    def _attributes(self):
+        rng, n, extra = self._rng, self._n, self._extra
+        radius = 2.0 ** -rng.integers(1, 7) * rng.choice([0, 0.5, 1, 1, 1, 1], (2, n)) * (rng.random(n) < 0.9)
+        sides = {None: [], "constant": [0.5, 0.75], "clock": [0, 0], "mode": [1, 1]}[extra]
+        lower, upper = (self._centre - radius[0]).tolist(), (self._centre + radius[1]).tolist()
+        lines = [
+            f"states, inputs = {tuple(self._names)}, 1",
+            f"dt = {pick(rng, [0.25, 0.5, 0.3] if self.endless else [0.125, 0.25, 0.5, 0.1, 0.3])}",
+            f"horizon = {'inf' if self.endless else self.steps}",
+            f"initial_set = op.Box({lower + sides[:1]}, {upper + sides[1:]})",
+            f"damping = {dyadic(rng, 0.5 if self.endless else -0.25, 1.5)}",
+        ]
+        if self._chance(0.35):
+            noise = np.sort(dyadic(rng, -1, 1, 4, (2, n)), axis=0) / 2 ** rng.integers(2, 8)
+            noise = np.pad(noise * (rng.random(n) < 0.8), [(0, 0), (0, bool(extra))])
+            lines.append("disturbance = op.Box({}, {})".format(*noise.tolist()))
+        return lines + ["integration = 'continuous'"] * (self.kind == "continuous")
 
+    def _method(self, signature, lines):
+        unpacking = [f"{', '.join(self._names)}, = x"] * self._unpacked
+        return [f"def {signature}:", *(f"    {line}" for line in unpacking + lines)]
 
-def requirement(rng, case, paths):
-    """A property whose boundary is close to the runs, and for each run by how much it keeps it."""
-    n, kind = case.n, pick(rng, ["always", "always", "never", "eventually"])
-    first = int(rng.integers(case.horizon + 1))
-    last = int(rng.integers(first, case.horizon + 1))
-    shape = pick(rng, ["box", "polytope", "inequality", "polygon"][: 3 + (n > 1)])
-    i, j = rng.permutation(n)[:2] if n > 1 else (0, 0)
-    normal, centre = rng.normal(size=n), paths[:, last * case.density, rng.integers(paths.shape[2])]
-    centre = centre + np.ptp(paths, axis=(1, 2)) * rng.normal(size=n) * (kind == "never")
+    def _observation(self):
+        own = self._states[: self._n]
+        if self._chance(0.7) and self._extra != "clock":
+            return [], len(self._names)
+        seen = (
+            own
+            if self._relay or self._chance(0.4)
+            else [self.formula(own, 1, self.jumps), f"{own[0]} - 0.125"]
+        )
+        return self._method("observation(self, x)", [f"return [{', '.join(seen)}]"]), len(seen)
 
-    def level(x):  # the region is where this is at most some height
-        away = [x[k] - centre[k] for k in range(n)]
+    def _network(self, inputs, outputs):
+        rng = self._rng
+        sizes = [inputs, *rng.integers(2, 24 if self._long else 6, size=pick(rng, [1, 1, 2, 3])), outputs]
+        weights = [rng.normal(size=(b, a)) * 1.3 / np.sqrt(a) for a, b in pairwise(sizes)]
+        biases = [0.3 * rng.normal(size=size) for size in sizes[1:]]
+        parts = pick(rng, [4, 1000])
+        numbers = [[(np.rint(a * parts) / parts).tolist() for a in arrays] for arrays in (weights, biases)]
+        limits = ", output_limits=(-0.25, 0.375)" * self._chance(0.2)
+        names = [pick(rng, ACTIVATIONS) for _ in sizes[2:]]
+        return f"op.Controller.from_weights({numbers[0]}, {numbers[1]}, {names}{limits})"
+
+    def _controller(self, seen):
+        """Its method, and the push that the plant makes of its output."""
+        rng, y, push = self._rng, [f"y[{i}]" for i in range(seen)], "u[0]"
+        styles = ["plain", "argmax", "argmax", "switched", "filtered", "law"] if self.jumps else ["plain"] * 4
+        style = "relay" if self._relay else pick(rng, [*styles, "gains"])
+        networks, actions = [self._network(seen, 1)], int(rng.integers(2, 5))
+        if style == "plain":
+            return ["def default_controller(self):", f"    return {networks[0]}"], push
+        if style == "argmax":
+            networks, law = [self._network(seen, actions)], "op.argmax(networks[0](y))"
+            push = pick(rng, [f"op.select(u[0], {dyadic(rng, -1, 1, 4, actions)})", "(u[0] - 1) / 2"])
+        elif style == "switched":
+            networks.append(self._network(seen, 1))
+            law = f"op.select(op.argmax([{self._guard(y)}, 0]), [network(y) for network in networks])[0]"
+        elif style == "filtered":
+            law = f"sp.Piecewise((-{y[0]}, {self._condition(y)}), (networks[0](y)[0], True))"
+        elif style == "relay":
+            guard = " + ".join([y[0], *(f"{dyadic(rng, 0, 0.5)} * {other}" for other in y[1 : self._n])])
+            guard += " + networks[0](y)[0] / 8" * self._chance(0.5)
+            laws = ["-sp.sign(G)", "1 - 2 * op.argmax([0, G])", "sp.Piecewise((-1, G >= 0), (1, True))"]
+            law = pick(rng, laws).replace("G", guard)
+        else:
+            law = (
+                self.formula(y, 1, True) if style == "law" else f"np.dot({dyadic(rng, -1, 1, size=seen)}, y)"
+            )
+        lines = [f"networks = [{', '.join(networks)}]"] * ("networks" in law)
+        lines.append(f"return op.Controller.from_function(lambda y: [{law}], {seen})")
+        return ["def default_controller(self):", *(f"    {line}" for line in lines)], push
+
+    def _plant(self, push):
+        rng, n, x, extra = self._rng, self._n, self._states, self._extra
+        free, lines = self.jumps and not self._relay, [f"push = {push}"]
+        if free and self.kind == "continuous" and self._chance(0.4):
+            lines.append(f"push = {self.formula(['push'], 1, True)}")
+        if extra == "mode":
+            lines.append(f"push = op.select({x[n]}, [push, -push, {self._constant()}])")
+        elif extra == "constant":
+            lines.append(f"push = push * {x[n]}")
+        terms, jumps = [*x[:n], "push"], free and self.kind != "continuous"
+        for i in range(n):
+            term = self.formula(terms, pick(rng, [0, 1, 1, 2] + [3] * (n < 3 and not self.endless)), jumps)
+            if self._relay and self._chance(0.7):
+                term = self.formula(x[:n], 0, False)
+            weight = 0.125 if self._relay else pick(rng, [0.25, 0.5] + [0.3, 1] * (not self.endless))
+            gain = dyadic(rng, 0.25, 0.75) if i == 0 else dyadic(rng, -0.5, 0.5)
+            lines.append(f"f{i} = {weight} * {term} + {gain} * push")
+        coupling = np.array(dyadic(rng, -1, 1, 4, (n, n)))
+        coupling, own = ((coupling - coupling.T) / 2).tolist(), f"[{', '.join(x[:n])}]"
+        turn = [f"np.array({coupling}) @ {own}", f"sp.Matrix({coupling}) @ sp.Matrix({own})"]
+        turn.append(f"[sum(a * b for a, b in zip(row, {own})) for row in {coupling}]")
+        lines.append(f"turn = {pick(rng, turn)}")
+        rates = [f"f{i} + turn[{i}] - self.damping * {x[i]}" for i in range(n)]
+        if self.kind != "map":
+            rates += {None: [], "constant": ["0"], "clock": ["1"]}[extra]
+            return self._method("derivative(self, x, u)", [*lines, f"return [{', '.join(rates)}]"])
+        lines.append(f"new = [{', '.join(f'{x[i]} + ({rate}) / 2' for i, rate in enumerate(rates))}]")
+        if free and self._chance(0.3):
+            wall = self._centre[0] - pick(rng, [0, 0.125, 0.25])
+            lines.append(f"new[0] = sp.Max({wall}, new[0])")
+            lines.append(f"new[-1] = sp.Piecewise((-new[-1] / 2, new[0] <= {wall}), (new[-1], True))")
+        if extra == "mode":
+            switches = ["(M + 1) % 3", "sp.Piecewise((0, C), (M, True))", "op.argmax([G, 0, -G])"]
+            switches.append("sp.Piecewise((2, sp.Eq(M, 1) & (C)), (1, sp.Eq(M, 2)), (M, True))")
+            lines.append(f"new.append({self._filled(pick(rng, switches), x[:n], M=x[n])})")
+        elif extra:
+            lines.append(f"new.append({x[n]}{' + 1' * (extra == 'clock')})")
+        return self._method("update(self, x, u)", [*lines, "return new"])
+
+    def _constant(self):
+        return f"({dyadic(self._rng, -1, 1, 4)})"
+
+    def _guard(self, terms):
+        """An expression that is zero on or near the initial set."""
+        rng, index = self._rng, self._rng.integers(len(terms))
+        level = self._centre[index % self._n] * pick(rng, [1, 1, 0.5, 0]) + pick(
+            rng, [0, 0, 0, 0.125, -0.0625]
+        )
+        others = ["", "", "", f" + {pick(rng, terms)} / 2", f" - {pick(rng, terms)}**2 / 4"]
+        return f"({terms[index]} - {level}{pick(rng, others)})"
+
+    def _condition(self, terms):
+        if self._chance(0.75):
+            return self._filled(pick(self._rng, COMPARISONS), terms)
+        first, *rest = pick(self._rng, CONNECTIVES).split("C")
+        return first + "".join(self._filled(pick(self._rng, COMPARISONS), terms) + text for text in rest)
+
+    def _filled(self, template, terms, **given):
+        """With text for each capital that stands alone. ``G`` is the same throughout, and ``C`` is not."""
+        given["G"] = self._guard(terms)
+        makers = {"C": lambda: self._condition(terms), "K": self._constant}
+        return re.sub(r"\b[A-Z]\b", lambda m: given[m[0]] if m[0] in given else makers[m[0]](), template)
+
+    def formula(self, terms, depth, jumps):
+        rng = self._rng
+        if depth == 0:
+            factor = pick(rng, [1, -1, 0.5, -0.75, 1.5, 0.7])
+            return f"({factor} * {pick(rng, terms)}{pick(rng, ['', '', ' + 0.25', ' - sp.Rational(1, 2)'])})"
+        templates = JUMPS if jumps and self._chance(0.4) else UNARY if self._chance(0.55) else BINARY
+        a, b = self.formula(terms, depth - 1, jumps), self.formula(terms, rng.integers(depth), jumps)
+        return f"({self._filled(pick(rng, templates), terms, A=a, B=b)})"
+
+    def specification(self, judge, paths, *, mixed):
+        """A property whose boundary is close to the runs; if ``mixed``, among them."""
+        parts = [self._requirement(judge, paths, mixed)]
+        if self._chance(0.25):
+            parts.append(self._requirement(judge, paths, False, margins=[0.05, 0.5]))
+        return " & ".join(parts)
+
+    def _requirement(self, judge, paths, mixed, margins=(-0.05, -0.002, 0, 0.002, 0.05, 0.05, 0.5)):
+        rng, density, steps = self._rng, paths.density, (paths.states.shape[1] - 1) // paths.density
+        kind = pick(rng, ["Always", "Always", "Never", "Eventually", "Settles"] + ["Settles"] * self.endless)
+        first = int(rng.integers(self.steps + 1)) * self._chance(0.6)
+        last = (
+            None if self._chance(0.85 if self.endless else 0.3) else int(rng.integers(first, self.steps + 1))
+        )
+        when = "" if kind == "Settles" or (first, last) == (0, None) else f", steps=({first}, {last})"
+        first, last = (
+            (steps * 3 // 4 if self.endless else steps, None) if kind == "Settles" else (first, last)
+        )
+        window = slice(first * density, None if last is None else last * density + 1)
+        x, u = paths.states[:, window], paths.controls[:, window]
+        centre = x[: self._n, rng.integers(x.shape[1]) if self._chance(0.3) else -1, rng.integers(x.shape[2])]
+        if kind == "Never" or self._chance(0.1):
+            centre = centre + (np.ptp(x[: self._n], axis=(1, 2)) + 0.1) * rng.normal(size=self._n)
+        level, region = self._shape(np.rint(centre * 64) / 64)
+        levels = judge.evaluate(f"lambda x, u: {level}")(x, u)
+        # A run keeps the requirement if the height is on the right side of this.
+        critical = levels.max(axis=0) if kind in ("Always", "Settles") else levels.min(axis=0)
+        sign, spread = -1 if kind == "Never" else 1, np.ptp(levels) + (0.2 if self.endless else 1e-3)
+        height = sign * (np.max(sign * critical) + pick(rng, margins) * spread)
+        height = np.quantile(critical, rng.uniform(0.2, 0.8)) if mixed else height
+        height = float(np.rint(height * 16) / 16 if self._chance(0.15) else np.float32(height))
+        if kind in ("Always", "Never") and self._chance(0.15):
+            return f"op.{'Never' if kind == 'Always' else 'Always'}(~{region(height)}{when})"
+        return f"op.{kind}({region(height)}{when})"
+
+    def _shape(self, centre):
+        """A formula in ``x`` and ``u``, and the region in which it is at most a given height."""
+        rng, n, spare = self._rng, self._n, len(self._names) - self._n
+        shapes = ["box", "box", "polytope", "disc", "union"] + ["polygon"] * (n > 1) + ["stairs"] * self.jumps
+        shape = pick(rng, shapes + ["control"] * (self.kind != "continuous"))
+        away, (i, j) = [f"(x[{k}] - {centre[k]})" for k in range(n)], rng.permutation(max(n, 2))[:2] % n
+        normal = dyadic(rng, 0.25, 1, size=n) * rng.choice([-1, 1], n)
+
+        def box(height, centre=centre):
+            lower, upper = (str((centre + side * max(height, 0)).tolist())[:-1] for side in (-1, 1))
+            return f"op.Box({lower}{', -inf' * spare}], {upper}{', inf' * spare}])"
+
+        def diamond(height):
+            corners = centre[[i, j]] + max(height, 2**-10) * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+            return f"op.Polygon(shapely.Polygon({corners.tolist()}), states=({i}, {j}))"
+
+        def distance(shift):
+            return f"sp.Max(0, {', '.join(f'abs({part} - {shift})' for part in away)})"
+
+        if shape in ("box", "polygon"):
+            return (distance(0), box) if shape == "box" else (f"abs{away[i]} + abs{away[j]}", diamond)
+        if shape == "union":
+            level = f"sp.Min({distance(0)}, {distance(0.125)})"
+            return level, lambda height: f"({box(height)} | {box(height, centre + 0.125)})"
         if shape == "polytope":
-            return sum(float(c) * part for c, part in zip(normal, x, strict=True))
-        if shape == "inequality":
-            return away[i] ** 2 + 0.5 * away[j] ** 2 + 0.3 * away[i] * away[j]
-        return np.abs(away).max(axis=0) if shape == "box" else np.abs(away[i]) + np.abs(away[j])
-
-    def depth(height, states):  # positive where the property is kept; states are (n, points, runs)
-        inside = height - level(states[:, first * case.density : last * case.density + 1])
-        return {"always": inside.min(0), "never": -inside.max(0), "eventually": inside.max(0)}[kind]
-
-    sign = -1 if kind == "never" else 1
-    width = np.ptp(level(paths[:, last * case.density])) + 1e-4
-    height = sign * (-depth(0.0, paths).min() + pick(rng, [-0.05, -0.002, 0.002, 0.05, 0.5]) * width)
-    height = float(height if shape == "polytope" else max(height, 1e-3))
-    if shape == "box":
-        region = op.Box(centre - height, centre + height)
-    elif shape == "polytope":
-        region = op.Polytope([normal], [height])
-    elif shape == "inequality":
-        region = op.Inequality(lambda x: level(x) <= height)
-    else:
-        diamond = centre[[i, j]] + height * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-        region = op.Polygon(shapely.Polygon(diamond), states=(int(i), int(j)))
-    specification = getattr(op, kind.capitalize())(region, steps=(first, last))
-    return specification, lambda states: depth(height, states)
-
-
-def strategies(rng, horizon):
-    """Each MILP strategy, with or without the relaxation, under encoder options drawn at random."""
-
-    def options(relaxation):
-        encoder = op.ScipEncoder(
-            enclosure=pick(rng, ["cc", "dcc"]),
-            bounds=pick(rng, ["interval", "maxsens", "crown"]),
-            cuts=pick(rng, [0, 0, 5]),
-            dependencies=pick(rng, [True, True, False]),
-            products=pick(rng, ["mccormick", "interval"]),
-            abstraction=pick(rng, ["terms", "terms", "whole", "relational"]),
-            warm_start=pick(rng, [True, False]),
-            max_binaries=pick(rng, [8, 32]),
-            max_nodes=pick(rng, [1, 20, 100]),
-        )
-        return {"encoder": encoder, "segments": pick(rng, [1, 2]), "relaxation": relaxation}
-
-    if horizon > 10:  # without the relaxation, these would take minutes
-        return [op.Concrete(**options(True))]
-    relaxed = rng.integers(3)
-    return [
-        op.Concrete(**options(bool(relaxed == 0))),
-        op.Symbolic(**options(bool(relaxed == 1))),
-        op.HybridSymbolic(2, **options(bool(relaxed == 2))),
-    ]
+            level = " + ".join(f"{normal[k]} * x[{k}]" for k in range(n))
+            return level, lambda height: f"op.Polytope([{normal.tolist() + [0] * spare}], [{height}])"
+        level = f"{away[i]}**2 + 0.5 * {away[j]}**2 + 0.25 * {away[i]} * {away[j]}"
+        level += {"disc": "", "stairs": f" + sp.floor(8 * x[{j}]) / 32", "control": " + u[0] / 4"}[shape]
+        head, relation = "x, u" if shape == "control" else "x", pick(rng, ["<", "<="])
+        return level, lambda height: f"op.Inequality(lambda {head}: {level} {relation} {height})"
