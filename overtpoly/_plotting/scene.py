@@ -27,6 +27,7 @@ class Paths:
 
     time: Array
     states: Array
+    held: tuple[Array, Array] | None = None  # the sampling instants, and the inputs ``(m, runs, periods)``
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Scene:
     """Whether the requirements go on past the last instant."""
     invariant: Region | None = None
     title: str = ""
+    input_labels: tuple[str, ...] = ()
+    input_bounds: Bounds | None = None
 
     def steps(self, requirement: Requirement) -> tuple[int, float]:
         """The first and the last step of a requirement. If endless, they may lie past the last instant."""

@@ -29,14 +29,19 @@ from overtpoly._regions.specifications import (
 )
 
 States: TypeAlias = int | str | Sequence[int | str] | None
-Kind: TypeAlias = Literal["bands", "phase", "margin"] | None
+Kind: TypeAlias = Literal["bands", "phase", "margin", "inputs"] | None
 
 MAX_PANELS = 64
 
 
 def plot(scene: Scene, ax: AnyAxes, states: States, kind: Kind, color: Any, label: str | None) -> Any:
     """Choose the view, draw it, and return the axes."""
-    choice(kind, "kind", ("bands", "phase", "margin", None))
+    choice(kind, "kind", ("bands", "phase", "margin", "inputs", None))
+    names = [states] if isinstance(states, str) else states if isinstance(states, list | tuple) else []
+    if kind == "inputs" or (
+        kind in ("bands", None) and names and all(name in scene.input_labels for name in names)
+    ):
+        return plot(_inputs(scene), ax, states, "bands", color, label)
     if kind == "margin":
         if states is not None or not scene.requirements:
             raise InputError("kind='margin' needs a result that has a specification, and takes no states.")
@@ -95,6 +100,29 @@ def _margins(scene: Scene) -> Scene:
         runs=along(scene.runs),
         counterexample=along(scene.counterexample),
         requirements=tuple(map(_about_margin, scene.requirements, floors)),
+    )
+
+
+def _inputs(scene: Scene) -> Scene:
+    """The scene whose states are the inputs. Each period has both its ends, to be drawn as a step."""
+    if len(scene.time) < 2 or (scene.bounds and not scene.input_bounds):
+        raise InputError(
+            "This result has no bounds on the inputs to draw. Compute it again, over some steps."
+        )
+
+    def along(paths: Paths | None) -> Paths | None:
+        if paths is None or paths.held is None or len(paths.held[0]) < 2:
+            return None
+        return Paths(paths.held[0].repeat(2)[1:-1], paths.held[1].repeat(2, axis=2))
+
+    bounds = scene.input_bounds
+    return Scene(
+        scene.input_labels,
+        scene.time.repeat(2)[1:-1],
+        bounds=bounds and (np.asarray(bounds[0]).repeat(2, axis=1), np.asarray(bounds[1]).repeat(2, axis=1)),
+        runs=along(scene.runs),
+        counterexample=along(scene.counterexample),
+        title=scene.title,
     )
 
 

@@ -9,7 +9,7 @@ from overtpoly._errors import DomainError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import FEATURES, ClosedLoop, compiled
 from overtpoly._loop.simulation import samples_of
-from overtpoly._reachability.strategy import Reachability
+from overtpoly._reachability.strategy import MADE_FOR, Reachability
 from overtpoly._regions.monitor import compile_monitor
 from overtpoly._results.attachments import with_watched
 from overtpoly._results.tube import Tube
@@ -51,7 +51,7 @@ class Adaptive(Reachability):
 
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``."""
-        loop = compiled(loop)
+        loop = given = compiled(loop)
         budget = Budget.starting_now(DEFAULT_WORK, self.max_cells, self.time_limit, self._deadline)
         if loop.features.noutputs:  # the tolerance is about the states, so these need not be followed
             loop = replace(loop, monitor=compile_monitor(None, loop.state_labels, loop.horizon))
@@ -67,4 +67,5 @@ class Adaptive(Reachability):
             tube = replace(
                 tube, statistics=replace(tube.statistics, limits=(*tube.statistics.limits, shortfall))
             )
+        MADE_FOR[tube] = given
         return tube

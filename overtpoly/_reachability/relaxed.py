@@ -118,6 +118,8 @@ class Relaxed:
             self._whole = search, goal
         self._cells += budget.cells
         self._bounds.offer(span, search.bounds.outer, search.bounds.proved_by)
+        inputs = self._bounds.inputs[:, :, first : first + loop.horizon]
+        np.minimum(inputs, search.bounds.inputs, out=inputs)
         if self._job.interrupted:
             raise KeyboardInterrupt
         self._formulation.check_time()

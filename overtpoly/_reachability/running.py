@@ -43,15 +43,19 @@ def run_strategy(strategy: Reachability, loop: CompiledLoop, job: Job, deadline:
     if tube.lower.shape != shape:
         raise InputError(f"{name}.reach gave bounds of shape {tube.lower.shape}; the loop needs {shape}.")
     # Any other tube may have been made for another property or initial set, whose quantities are not these.
-    return tube if MADE_FOR.get(tube) is loop else with_watched(tube, None)
+    # Or it may be one of ours with new bounds on the states, by code that knows of none on the control.
+    if MADE_FOR.get(tube) is loop:
+        return tube
+    return with_watched(replace(tube, input_lower=None, input_upper=None), None)
 
 
 def intersected(tube: Tube, other: Tube) -> Tube:
     """``tube``, cut to another of this library's tubes of the same loop, with the work and limits of both."""
     bounds: dict[str, Any] = {}
-    for prefix in ("", "between_") if tube.between_lower is not None else ("",):
-        for side, better in (("lower", np.maximum), ("upper", np.minimum)):
-            bounds[prefix + side] = better(getattr(tube, prefix + side), getattr(other, prefix + side))
+    for prefix in ("", "between_", "input_"):
+        for name, better in ((f"{prefix}lower", np.maximum), (f"{prefix}upper", np.minimum)):
+            if (ours := getattr(other, name)) is not None:
+                bounds[name] = ours if getattr(tube, name) is None else better(getattr(tube, name), ours)
     first, second = tube.statistics, other.statistics
     counts = ("cells", "solves", "binaries", "unstable_relus", "nodes")
     totals: dict[str, Any] = {name: getattr(first, name) + getattr(second, name) for name in counts}
@@ -60,4 +64,4 @@ def intersected(tube: Tube, other: Tube) -> Tube:
     unbounded = not np.isfinite([bounds["lower"], bounds["upper"]]).all()
     limits = dict.fromkeys(first.limits + second.limits)
     totals["limits"] = tuple(limit for limit in limits if unbounded or not limit.startswith("no finite"))
-    return replace(tube, statistics=replace(first, **totals), **bounds)
+    return replace(tube, statistics=replace(first, **totals), input_labels=other.input_labels, **bounds)

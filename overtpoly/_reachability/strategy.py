@@ -10,7 +10,7 @@ from overtpoly._loop.closed_loop import ClosedLoop
 from overtpoly._results.tube import Tube
 
 MADE_FOR: WeakKeyDictionary[Tube, ClosedLoop] = WeakKeyDictionary()
-"""The tubes whose bounds on the monitor's quantities can be trusted, each with its loop."""
+"""The tubes whose bounds on the monitor's quantities and the control can be trusted, each with its loop."""
 
 
 class Reachability(ABC):

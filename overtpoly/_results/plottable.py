@@ -41,8 +41,9 @@ class Plottable(Summarised):
             Names or indices. By default, the one or two states that the property is about, or with
             ``kind="bands"`` all of them.
         kind
-            ``"bands"`` over time, a ``"phase"`` plane, or each requirement's ``"margin"`` over time. By
-            default two states give a phase plane, and a limit that involves three or more gives its margin.
+            ``"bands"`` over time, a ``"phase"`` plane, each requirement's ``"margin"`` over time, or the
+            ``"inputs"`` over time, among which ``states`` then picks. By default two states give a phase
+            plane, and a limit that involves three or more gives its margin.
         color, label
             The colour of the result and its name in the legend, for comparing several on the same axes.
         runs

@@ -103,14 +103,14 @@ class Trajectory(Plottable):
         return {name: getattr(self, name) for name in names} | noise | dense
 
     def _scene(self, runs: bool) -> Scene:
-        return Scene(self.state_labels, self.time, runs=self._paths())
+        return Scene(self.state_labels, self.time, runs=self._paths(), input_labels=self.input_labels)
 
     def _paths(self) -> Paths:
         time, states = self.time, self.states
         if self._dense_time is not None and self._dense_states is not None and len(self._dense_time):
             time, states = self._dense_time, self._dense_states
-        states = np.asarray(states)
-        return Paths(time, states if states.ndim == 3 else states[:, None])
+        runs = np.s_[:] if self.states.ndim == 3 else np.s_[:, None]
+        return Paths(time, np.asarray(states)[runs], (self.time, np.asarray(self.inputs)[runs]))
 
     def _size(self) -> str:
         runs = self.states.shape[1] if self.states.ndim == 3 else 1

@@ -35,6 +35,7 @@ class Tube(Plottable):
 
     ``tube[t]`` is the :class:`Box` at step ``t``, and iterating gives each in turn. ``tube["name"]`` is one
     state's lower and upper bounds, ``(2, horizon + 1)``, and ``tube.lower["name"]`` is the first of them.
+    The name of an input gives its bounds, ``(2, horizon)``.
     """
 
     time: Array
@@ -60,6 +61,12 @@ class Tube(Plottable):
     """The largest distance from a bound to the attained value, as a share of the attained width."""
     provenance: dict[str, Any] = field(default_factory=dict)
     """The system, the controller's hash, the strategy and the version of overtpoly that gave the tube."""
+    input_lower: Array | None = None
+    """Lower bounds on the control in each period, ``(ninputs, horizon)``, unless an older file has none."""
+    input_upper: Array | None = None
+    """The upper bounds that go with :attr:`input_lower`."""
+    input_labels: tuple[str, ...] = ()
+    """The names of the inputs."""
     _watched: tuple[Array, Array] | None = None  # direct bounds on the monitor's quantities; not saved
     _shapes: Array | None = None  # zonotopes (cells, steps, n, 1 + generators), NaN where a cell has none
     _runs: Trajectory | None = None
@@ -80,6 +87,11 @@ class Tube(Plottable):
         for prefix, count in (("", samples), ("between_", samples - 1), ("attained_", samples)):
             pair = self._checked_pair(prefix, (n, count))
             checked |= {name: named(values, labels) for name, values in pair.items()}
+        checked["input_labels"] = inputs = tuple(map(str, self.input_labels))
+        if not inputs and self.input_lower is not None and np.ndim(self.input_lower):
+            checked["input_labels"] = inputs = tuple(f"u[{i}]" for i in range(np.shape(self.input_lower)[0]))
+        pair = self._checked_pair("input_", (len(inputs), samples - 1))
+        checked |= {name: named(values, inputs) for name, values in pair.items()}
         if self._shapes is not None and np.shape(self._shapes)[1:-1] != (samples, n):
             raise InputError(f"The Tube's cells have shape {np.shape(self._shapes)}, which does not fit it.")
         if self._specification is not None:
@@ -123,6 +135,9 @@ class Tube(Plottable):
     def __getitem__(self, key: slice) -> list[Box]: ...
     def __getitem__(self, key: int | str | slice) -> Box | Array | list[Box]:
         if isinstance(key, str):
+            if key in self.input_labels and self.input_lower is not None and self.input_upper is not None:
+                row = position(key, self.input_labels)
+                return np.stack([self.input_lower[row], self.input_upper[row]])
             row = position(key, self.state_labels)
             return np.stack([self.lower[row], self.upper[row]])
         if isinstance(key, slice):
@@ -154,7 +169,16 @@ class Tube(Plottable):
 
     def _record(self, *, whole: bool) -> dict[str, Any]:
         """The public attributes, and if ``whole`` also what plots need."""
-        record = {name: getattr(self, name) for name in ("state_labels", "time", *STATE_BOUNDS, "provenance")}
+        names = (
+            "state_labels",
+            "time",
+            *STATE_BOUNDS,
+            "provenance",
+            "input_labels",
+            "input_lower",
+            "input_upper",
+        )
+        record = {name: getattr(self, name) for name in names}
         record["gap"] = None if self.gap is None else np.array(self.gap)
         record["statistics"] = statistics_record(self.statistics)
         if whole:
@@ -185,6 +209,10 @@ class Tube(Plottable):
             watched=self._watched,
             runs=self._runs._paths() if runs and self._runs is not None else None,
             requirements=() if self._specification is None else requirements_of(self._specification),
+            input_labels=self.input_labels,
+            input_bounds=None
+            if self.input_lower is None or self.input_upper is None
+            else (self.input_lower, self.input_upper),
             endless=described.is_endless(self.provenance),
         )
 

@@ -24,6 +24,8 @@ class BestBounds:
         self._loop = loop
         self.outer = np.full((2, loop.monitor.graph.noutputs, loop.horizon + 1), np.inf)
         self.proved_by = np.full(self.outer.shape, "none", dtype="U10")
+        self.inputs = np.full((2, loop.ninputs, loop.horizon), np.inf)
+        """The same for the control in each period."""
         self.offer(
             0,
             np.stack([-loop.initial_set.lower, loop.initial_set.upper]) if start is None else start,
@@ -61,6 +63,13 @@ class BestBounds:
             limits=(*earlier.limits, *sorted(tally.limits)),
         )
         base = base or Tube(loop.time, lower[:n], upper[:n], state_labels=loop.state_labels)
-        return with_watched(
-            replace(base, lower=lower[:n], upper=upper[:n], statistics=statistics), (lower, upper)
+        base = replace(
+            base,
+            lower=lower[:n],
+            upper=upper[:n],
+            statistics=statistics,
+            input_lower=0.0 - self.inputs[0],
+            input_upper=self.inputs[1].copy(),
+            input_labels=loop.input_labels,
         )
+        return with_watched(base, (lower, upper))

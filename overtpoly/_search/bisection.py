@@ -109,11 +109,9 @@ def bound_batch(task: Task) -> BatchResult:
         if task.keep_shapes:
             shapes = np.where(covered[..., None, None], history.shapes[:, mask], ABSENT)
         fault = history.fault if (history.faulty & lost)[mask].any() else None
-        return [
-            BoundedBoxes(
-                planned[mask], hull, shapes, history.phases, float(urgency[mask].max()), fault, paving
-            )
-        ]
+        inputs = np.array([-history.input_lower[:, :, mask], history.input_upper[:, :, mask]])
+        inputs, most = inputs.max(axis=3, where=covered[1:], initial=-np.inf), float(urgency[mask].max())
+        return [BoundedBoxes(planned[mask], hull, shapes, history.phases, most, fault, paving, inputs)]
 
     # A box that goes on is done with its steps after `until`.
     start, calm = np.full(len(boxes), -1), np.zeros(len(boxes))

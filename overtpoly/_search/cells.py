@@ -88,13 +88,17 @@ class Arrival:
     between: Array | None = None  # (2, quantities, cells): over the period before, as upper bounds on ∓ each
     lost: Indices | None = None  # the cells of the step before that have parts without bounds
     lost_standing: Standing | None = None  # of those parts
+    inputs: Array | None = None  # (2, m, cells): the control in the period before, as for ``between``
 
     def select(self, which: Mask) -> Arrival:
         """Some of the cells, with their bounds alone."""
         if which.all():
             return self
         between = None if self.between is None else self.between[:, :, which]
-        return Arrival(self.cells[which], self.lower[:, which], self.upper[:, which], None, between)
+        inputs = None if self.inputs is None else self.inputs[:, :, which]
+        return Arrival(
+            self.cells[which], self.lower[:, which], self.upper[:, which], None, between, inputs=inputs
+        )
 
 
 def arrival(cells: Cells, features: Graph, tracker: Tracker, step: int) -> Arrival:
@@ -127,4 +131,5 @@ def advanced(cells: Cells, image: Image, features: Graph, tracker: Tracker, step
         lost, standing = image.parents[pieces], tracker.standing(progress[:, :, pieces], step, lost=True)
     after = Cells(image.sets, cells.origins[image.parents[image.alive]], progress[:, :, image.alive])
     bounded = arrival(after, features, tracker, step + 1)
-    return Arrival(after, bounded.lower, bounded.upper, bounded.features, between, lost, standing)
+    inputs = None if image.inputs is None else image.inputs[:, :, image.parents[image.alive]]
+    return Arrival(after, bounded.lower, bounded.upper, bounded.features, between, lost, standing, inputs)

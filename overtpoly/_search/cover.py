@@ -1,6 +1,7 @@
 """The boxes that together cover the initial set at every step, with their bounds.
 
 A *hull* is ``(2, quantities, instants + periods)``: upper bounds on minus each quantity, and then on each.
+Bounds on the control are kept alike, as ``(2, inputs, periods)``. Each goes with the step that it leads to.
 """
 
 from __future__ import annotations
@@ -34,16 +35,17 @@ class BoundedBoxes:
     urgency: float  # zero if the boxes meet the goal
     fault: str | None  # set if some were lost to a function's domain
     paving: float = 0.0  # the work that the tiles of each box's successors are expected to take
+    inputs: Array | float = np.inf
 
     def part(self, which: Mask | slice) -> BoundedBoxes:
         return replace(
             self, boxes=self.boxes[which], shapes=None if self.shapes is None else self.shapes[:, which]
         )
 
-    def within(self, hull: Array) -> BoundedBoxes:
+    def within(self, hull: Array, inputs: Array | float) -> BoundedBoxes:
         """With further bounds on its runs. Runs that have bounds throughout have no fault."""
-        hull = np.minimum(self.hull, hull)
-        return replace(self, hull=hull, fault=self.fault if (hull == np.inf).any() else None)
+        hull, inputs = np.minimum(self.hull, hull), np.minimum(self.inputs, inputs)
+        return replace(self, hull=hull, inputs=inputs, fault=self.fault if (hull == np.inf).any() else None)
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Cover:
     stuck: tuple[BoundedBoxes, ...] = ()  # neither bisection nor a higher level can help these
     shapes: tuple[Array, ...] | None = ()  # of the settled boxes; None once there are too many
     picture: tuple[Array, ...] = ()  # shapes that cover every run
+    settled_inputs: Array | float = -np.inf
 
     @classmethod
     def of(cls, loop: CompiledLoop, lower: Array, upper: Array) -> Cover:
@@ -78,9 +81,16 @@ class Cover:
         return reduce(np.maximum, (group.hull for group in self.unsettled), self.settled)
 
     @property
+    def inputs(self) -> Array | float:
+        return reduce(np.maximum, (group.inputs for group in self.unsettled), self.settled_inputs)
+
+    @property
     def nbytes(self) -> int:
         """The memory that the unsettled boxes hold."""
-        return sum(g.hull.nbytes + g.phases.nbytes + 4 * g.boxes.lower.nbytes for g in self.unsettled)
+        return sum(
+            g.hull.nbytes + 8 * np.size(g.inputs) + g.phases.nbytes + 4 * g.boxes.lower.nbytes
+            for g in self.unsettled
+        )
 
     def replaced(
         self, rest: list[BoundedBoxes], closed: list[BoundedBoxes], opened: list[BoundedBoxes]
@@ -89,24 +99,27 @@ class Cover:
         done = [group for group in closed if _is_done(group)]
         waiting, stuck = (*rest, *opened), (*self.stuck, *(group for group in closed if not _is_done(group)))
         settled = reduce(np.maximum, (group.hull for group in done), self.settled)
+        inputs = reduce(np.maximum, (group.inputs for group in done), self.settled_inputs)
         if self.shapes is not None and all(group.shapes is not None for group in waiting):
             shapes = (*self.shapes, *(group.shapes for group in done if group.shapes is not None))
             picture = (*shapes, *(group.shapes for group in waiting + stuck if group.shapes is not None))
             if sum(part.size for part in picture) <= MOST_SHAPE_VALUES:
-                return Cover(settled, waiting, stuck, shapes, picture)
-        return Cover(settled, waiting, stuck, None, self.picture)
+                return Cover(settled, waiting, stuck, shapes, picture, inputs)
+        return Cover(settled, waiting, stuck, None, self.picture, inputs)
 
-    def narrowed(self, hull: Array, done: list[Mask], done_hull: Array) -> Cover:
+    def narrowed(self, hull: Array, done: list[Mask], done_hull: Array, inputs: Array | float) -> Cover:
         """With bounds on all the unsettled boxes, of which some are ``done`` and have bounds of their own."""
         settled, kept = self.settled, (list[BoundedBoxes](), list[BoundedBoxes]())
+        settled_inputs = self.settled_inputs
         for index, (group, mask) in enumerate(zip(self.unsettled, done, strict=True)):
-            group = group.within(hull)
+            group = group.within(hull, inputs)
             if mask.any():
                 settled = np.maximum(settled, np.minimum(group.hull, done_hull))
+                settled_inputs = np.maximum(settled_inputs, group.inputs)
             if not mask.all():
                 kept[index >= len(self.waiting)].append(group.part(~mask))
         shapes = None if any(mask.any() for mask in done) else self.shapes
-        return Cover(settled, tuple(kept[0]), tuple(kept[1]), shapes, self.picture)
+        return Cover(settled, tuple(kept[0]), tuple(kept[1]), shapes, self.picture, settled_inputs)
 
     def survivors(self, where: tuple[int, int, int], attained: float) -> tuple[Box | None, float]:
         """Where one entry of the hull may still be above what runs attain.

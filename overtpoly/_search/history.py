@@ -62,6 +62,8 @@ class History:
         periods = horizon if loop.integration == "continuous" else 0
         self.between_lower = np.full((quantities, periods, boxes), np.inf)
         self.between_upper = -self.between_lower
+        self.input_lower = np.full((loop.ninputs, horizon, boxes), np.inf)
+        self.input_upper = -self.input_lower
         self.shapes = np.full((horizon + 1, boxes, n, len(self.axes) + 2), np.nan)  # centre, sides, slack
         self.lost = np.full(boxes, horizon + 1)
         self.branched = np.zeros(boxes, dtype=bool)
@@ -113,6 +115,9 @@ class History:
             where = self._index(origins)
             self._transitions[step, where] = image.influence.transition
             self._blame[step, where] = image.influence.blame
+            if after.inputs is not None:
+                sides = self.input_lower[:, step], self.input_upper[:, step]
+                self._widen(*sides, origins, -after.inputs[0], after.inputs[1])
             if after.between is not None:
                 sides = self.between_lower[:, step], self.between_upper[:, step]
                 self._widen(*sides, origins, -after.between[0], after.between[1])
@@ -140,6 +145,7 @@ class History:
         """Leave boxes without bounds from ``step`` on."""
         self.lower[:, step:, boxes], self.upper[:, step:, boxes] = -np.inf, np.inf
         self.between_lower[:, step - 1 :, boxes], self.between_upper[:, step - 1 :, boxes] = -np.inf, np.inf
+        self.input_lower[:, step - 1 :, boxes], self.input_upper[:, step - 1 :, boxes] = -np.inf, np.inf
 
     def sensitivity(self, objectives: Objectives) -> Sensitivity:
         """One backward pass through the linearized steps."""

@@ -79,7 +79,7 @@ class Passes:
 
         before, shapes = goal.excess(state.cover.hull), state.cover.shapes
         excess = goal.excess(np.maximum(state.cover.settled, done.hull))
-        met = state.narrow(done.hull, done.proved_hull, done.proved, done.broken)
+        met = state.narrow(done.hull, done.proved_hull, done.proved, done.broken, done.inputs)
         if shapes is not None and (
             met.all() or (excess is not None and before is not None and excess < before)
         ):

@@ -137,6 +137,8 @@ class Search(SearchState):
 
     def _best(self) -> Array:
         self.bounds.offer(slice(None), self.hull[:, :, : self.loop.horizon + 1], "relaxation")
+        if self.goal.bounds_every_run:
+            self.bounds.inputs = np.minimum(self.bounds.inputs, self.cover.inputs)
         return self.bounds.outer
 
     @property

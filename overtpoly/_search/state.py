@@ -36,7 +36,9 @@ class SearchState:
     def open_boxes(self) -> Boxes:
         return Boxes.joined([group.boxes for group in self.cover.unsettled])
 
-    def narrow(self, hull: Array, proved_hull: Array, proved: Mask, broken: Mask) -> Mask:
+    def narrow(
+        self, hull: Array, proved_hull: Array, proved: Mask, broken: Mask, inputs: Array | float = np.inf
+    ) -> Mask:
         """Take in a hull of the open boxes' runs, and verdicts on those boxes. Says which meet the goal."""
         groups, boxes = self.cover.unsettled, self.open_boxes()
         counts = [len(group.boxes) for group in groups]
@@ -44,7 +46,7 @@ class SearchState:
             met = np.broadcast_to(proved | broken, len(boxes))
         else:
             met = np.repeat([self.goal.accepts(self.loop, np.minimum(g.hull, hull)) for g in groups], counts)
-        self.cover = self.cover.narrowed(hull, np.split(met, np.cumsum(counts)[:-1]), proved_hull)
+        self.cover = self.cover.narrowed(hull, np.split(met, np.cumsum(counts)[:-1]), proved_hull, inputs)
         self.goal.close(boxes[met], np.broadcast_to(broken, len(boxes))[met])
         if met.all():  # so whatever stopped the bisection did not limit the result
             self.limits.clear()

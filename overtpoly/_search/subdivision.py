@@ -77,6 +77,8 @@ class Subdivision:
         """Of every run."""
         self.proved_hull = self.hull.copy()
         """Of the runs from the boxes that are proved."""
+        self.inputs = np.full((2, loop.ninputs, loop.horizon), np.inf)
+        """Bounds on the control of every run."""
         drawn = np.clip(MOST_SHAPE_VALUES // (2 * n * (n + 1) * (loop.horizon + 1)), 1, _MOST_DRAWN)
         self.shapes = np.full((loop.horizon + 1, 2 ** int(np.log2(drawn)), n, 2), np.nan)
         """Boxes that cover each step, as a centre and a radius."""
@@ -309,6 +311,8 @@ class Subdivision:
                 self.hull[:, :, column] = bounds.max(axis=2, initial=-np.inf)
             if self._proved_intact:
                 self.proved_hull[:, :, column] = bounds.max(axis=2, initial=-np.inf, where=hopeful)
+        if self._intact and (inputs := [found.inputs for found in arrivals if found.inputs is not None]):
+            self.inputs[:, :, step - 1] = np.concatenate(inputs, axis=2).max(axis=2, initial=-np.inf)
         if self._intact and hopeful.all():
             self.reached = step
         if self._intact and top.shape[2] and not self._plan.retire:

@@ -49,6 +49,7 @@ class Image:
     segments: list[tuple[Indices, Segment]] = field(default_factory=list)  # pieces between the samples
     empty: list[Indices] = field(default_factory=list)  # pieces that turned out to hold no run
     faults: list[tuple[Indices, Fault]] = field(default_factory=list)  # each with the sets that it is about
+    inputs: Array | None = None  # (2, m, sets): upper bounds on ∓ the control, on the pieces that were kept
     work: int = 0  # in tape entries
     paving: int = 0  # the same, for tiles
     strides: int = 0  # integration steps
@@ -104,7 +105,7 @@ class Period:
         return image
 
     def _control(self, image: Image, phases: Phases, learn: bool) -> None:
-        graph, n = self._loop.controller, self._loop.nstates
+        graph, n, count = self._loop.controller, self._loop.nstates, len(image.alive)
         if graph.jumps:
             line = self._branch(image, graph)
         else:
@@ -119,6 +120,11 @@ class Period:
                 image.paving += work
         self._map(image, line, n, n + graph.noutputs)
         self._drop(image, line.fault)
+        rows = slice(n, n + self._loop.ninputs)
+        image.inputs = top = np.array([-image.sets.lower[rows], image.sets.upper[rows]])
+        if graph.jumps or len(image.alive) < count:
+            image.inputs = np.full((*top.shape[:2], count), -np.inf)
+            np.maximum.at(image.inputs.T, image.parents[image.alive], top.T)
 
     def _update(self, image: Image, disturbance: Array | None) -> None:
         loop = self._loop

@@ -15,6 +15,7 @@ from overtpoly._errors import DomainError
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
+from overtpoly._reachability.inputs import with_inputs
 from overtpoly._regions.inequality import signals_read
 from overtpoly._regions.specifications import Specification, requirements_of
 from overtpoly._results.attachments import leading_states, with_backdrop, with_watched
@@ -54,6 +55,7 @@ def signed(compilation: Compilation, tube: Tube, settings: str, samples: Runs, s
     """The tube, with a record of what it is about and what a plot of it needs."""
     shown = np.unique(np.linspace(0, samples.path.shape[1] - 1, _PLOTTED_RUNS).astype(np.intp))
     runs = as_trajectory(compilation.loop, samples.select(shown))
+    tube = with_inputs(tube, compilation.loop, hurried=bool(tube.statistics.limits))
     tube = with_provenance(compilation, leading_states(tube, compilation.loop.ndeclared), settings, started)
     specification = compilation.declaration.specification
     if specification is not None and compilation.loop.noise.any():
