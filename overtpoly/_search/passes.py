@@ -47,7 +47,9 @@ class Passes:
     @property
     def possible(self) -> bool:
         state, rounds = self._state, self._rounds
-        hopeful = self._idle < _PATIENCE and self._tolerance > _TIGHTEST
+        # Merging can hold a chaotic run, which one set loses. It cannot hold one that escapes.
+        stuck = 0 <= self._reached < rounds.lone_loss
+        hopeful = self._idle < _PATIENCE and self._tolerance > _TIGHTEST and not stuck
         return (
             state.goal.subdivides
             and state.loop.horizon > 0

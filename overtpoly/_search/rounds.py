@@ -38,6 +38,8 @@ class Rounds:
         self.count, self.work, self.first_work = 0, 0.0, 0.0
         self.losing = False
         """Whether some box has lost its bounds."""
+        self.lone_loss = -1
+        """The step at which even one run could not be followed, if there is one."""
 
     @property
     def possible(self) -> bool:
@@ -131,6 +133,7 @@ class Rounds:
                     state.cover = state.cover.raised(level, history.paving)
                 return
         if history.lost[0] <= last:
+            self.lone_loss = int(history.lost[0])
             self._stop(f"splitting stopped: even one initial state has no bounds at step {history.lost[0]}")
 
 

@@ -38,7 +38,7 @@ _LEAST_INTERVAL, _FIRST_INTERVAL = 5, 8  # steps between merges, each of which c
 _SWELLING = 3  # a frontier that has grown this much since it was merged may overlap itself
 _MERGED_ERROR, _FORCED_ERROR, _FREE_THICKNESS = 0.6, 1.5, 3  # in tolerances
 _SMALL_FRONTIER = 16  # costs about what one cell does
-_MERGE_COST = 100  # for each state of each cell, in tape entries
+_CELL_COST, _MERGE_COST = 200, 100  # in tape entries: besides its graphs, and for each state of a cell
 _MOST_DRAWN = 128  # boxes for the picture of each step
 _UNPROVED, _UNBROKEN = 0, 1
 
@@ -161,11 +161,8 @@ class Subdivision:
     def _capacity(self, step: int) -> int:
         """How many cells the work allows."""
         loop, plan = self._loop, self._plan
-        cost = (
-            self.work / self.advances
-            if self.advances > 1000
-            else loop.controller.cost + loop.plant.cost + 200
-        )
+        guess = loop.controller.cost + loop.plant.cost + _CELL_COST
+        cost = (self.work - self.overhead + guess) / (self.advances + 1)
         last = min(loop.horizon, max(plan.span, 2 * step, _LEAST_SPAN))
         even, left = (
             plan.work / max(last - self._first, 1),

@@ -84,6 +84,8 @@ def _neighbours(points: Array, kinds: Indices) -> tuple[Indices, Indices]:
 
     count = len(kinds)
     points = np.column_stack([points, kinds * (4 * np.ptp(points, axis=0).sum() + 1)])
+    # A tree takes quadratic time over equal points.
+    points += 1e-9 * (1 + np.abs(points)) * np.random.default_rng(0).random(points.shape)
     near = KDTree(points).query(points, min(_NEIGHBOURS + 1, count), eps=1.0)[1]
     first, second = np.repeat(np.arange(count), near.shape[1]), near.ravel()
     alike = (first != second) & (kinds[first] == kinds[second])

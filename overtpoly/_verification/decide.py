@@ -89,6 +89,8 @@ class Decision(Proving):
         if budget.work > self._next_search:
             self._next_search = 2 * budget.work
             self._falsifier.search(_SEARCH_SHARE * budget.work, budget.deadline)
+        if self._falsifier.closest < 0 and self._falsifier.doubt == "enclosure":
+            self.subdivides = False  # a run fails widely, so no proof will come; and a pass finds no runs
 
     def accepts(self, loop: CompiledLoop, hull: Array) -> bool:
         return not unproved_at_samples(loop, -hull[0], hull[1])

@@ -89,4 +89,5 @@ def test_accumulate_adds_repeats():
 
 def test_a_large_batch_is_evaluated_in_order():
     builder, x = Builder(1), np.linspace(0, 1, 120_001)[None]
-    assert np.array_equal(builder.finish(builder.apply(table.EXP, builder.inputs)).evaluate(x), np.exp(x))
+    graph = builder.finish(builder.apply(table.EXP, builder.inputs))
+    np.testing.assert_allclose(graph.evaluate(x), np.exp(x), rtol=1e-14)

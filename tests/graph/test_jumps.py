@@ -29,7 +29,7 @@ def follow(graph, x):
     """The graph without jumps that holds at one point."""
     while jump := next_jump(graph):
         assert not jump.guard.jumps
-        guard = jump.guard.evaluate(x)[:, 0]
+        guard = np.mean(bound_outputs(jump.guard, x, x), axis=0)[:, 0]  # exact, where a float can be
         if not np.isfinite(guard).all() or (jump.kind == "select" and guard[0] not in range(jump.count)):
             return None
         value = jump.function.value(guard[0]) if jump.function else guard[0]

@@ -54,7 +54,7 @@ def test_a_solver_that_errs_within_its_tolerance_is_still_sound():
 def test_a_state_that_cancels_to_almost_nothing_keeps_its_runs(gain, tiny, monkeypatch):
     """The tiny weight gives a row two sides so close that SCIP would take them for one."""
     monkeypatch.setattr(  # so that no simulated run exposes a wrong bound
-        "overtpoly._reachability.marching.attained_from",
+        "overtpoly._reachability.unrolled.attained_from",
         lambda loop, *_: np.full((2, 2, loop.horizon + 1), -np.inf),
     )
     hidden = [[1, 0], [-1, 0], [0.65, -1.74], [0.81, 0.57], [-1.18, -0.32]]

@@ -39,7 +39,7 @@ def tubes(example, max_cells=8, *, work=SOLVER_WORK, deadline=None, executor=Non
 
 @pytest.mark.parametrize("example", [wide, shaken])
 def test_scip_closes_what_splitting_cannot(example):
-    before, after = tubes(example())
+    before, after = tubes(example(), 4)
     assert_contains(after, example())
     assert after.gap < 0.02 < before.gap
     assert np.all((after.upper <= before.upper) & (after.attained_upper >= before.attained_upper))

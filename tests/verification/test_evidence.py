@@ -132,7 +132,7 @@ def logistic(upper, specification, **attributes):
 
 
 def test_chaos_is_falsified_only_if_the_system_itself_has_runs_that_scatter():
-    specification = op.Always(op.Box([0], [0.7]), steps=(120, 150))
+    specification = op.Always(op.Box([0], [0.7]), steps=(100, 150))
     for free in logistic(0.31, specification), logistic(0.3, specification, disturbance=op.Box([0], [1e-4])):
         found = free.verify(max_cells=1)
         assert found.verdict == "falsified" and "too sensitive" in found.reason

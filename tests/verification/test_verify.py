@@ -4,6 +4,7 @@ import shapely
 import sympy as sp
 
 import overtpoly as op
+from overtpoly._search.passes import Passes
 from overtpoly._loop.simulation import samples_of
 from overtpoly._verification.falsify import Falsifier
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
@@ -100,7 +101,8 @@ def test_a_resonant_disturbance_is_found_and_replays(strategy):
     assert loop.simulate(run.states[:, 0], run.disturbances).states[0, -1] > 0.999 * worst
 
 
-def test_the_solver_decides_what_splitting_cannot():
+def test_the_solver_decides_what_bisection_cannot(monkeypatch):
+    monkeypatch.setattr(Passes, "possible", False)  # or they would divide the disturbance's spread
     fold = op.Controller.from_weights([[[1.0], [1.0]], [[-1.5, 0.5]]], [[0.0, 8.0], [-4.0]])
     attributes = {"disturbance": op.Box([-1], [1]), "equation": "update", "horizon": 4}
     loop = system(lambda x, u: [u[0]], [0], [0], fold, **attributes)
