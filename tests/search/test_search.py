@@ -60,7 +60,7 @@ def test_each_run_is_in_the_hull_of_a_group_that_stands_for_it(seed, cells):
 
     for sign in (-1, 1):
         box, rest = found.survivors((int(sign > 0), 1, 6), -np.inf)
-        outside = ~box.contains(GRID) if box else slice(None)
+        outside = slice(None) if box is None else ~box.contains(GRID)
         assert np.all(sign * states[1, outside, 6] <= rest)
 
 

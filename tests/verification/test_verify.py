@@ -122,7 +122,7 @@ def test_a_chaotic_run_misses_a_goal_outside_the_range_of_its_map():
     def verdict(specification):
         chaos = lambda x, u: [1.9 * sp.sin(3 * x[0])]  # noqa: E731
         attributes = {"equation": "update", "horizon": 80, "specification": specification}
-        return system(chaos, [0.3], [0.3], **attributes).verify()
+        return system(chaos, [0.3], [0.3], **attributes).verify(max_cells=500)
 
     report = verdict(op.Eventually(op.Box([1.95], [3])))
     assert report.verdict == "falsified" and "too sensitive" not in report.reason
