@@ -4,8 +4,8 @@ import shapely
 import sympy as sp
 
 import overtpoly as op
-from overtpoly._search.passes import Passes
 from overtpoly._loop.simulation import samples_of
+from overtpoly._search.passes import Passes
 from overtpoly._verification.falsify import Falsifier
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 
