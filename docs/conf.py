@@ -10,6 +10,8 @@ import overtpoly
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+sys.path.insert(0, os.path.dirname(__file__))  # the gallery imports its sort key by name
+
 project = "overtpoly"
 release = version = overtpoly.__version__
 
@@ -28,7 +30,7 @@ doctest_global_cleanup = "import matplotlib.pyplot; matplotlib.pyplot.close('all
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": "ordering.by_number",
     "abort_on_example_error": True,
     # A tutorial's assertions are about the library, which may have changed even if its script has not.
     "run_stale_examples": True,

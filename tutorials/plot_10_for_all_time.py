@@ -2,8 +2,8 @@
 A proof for all time
 ====================
 
-A loop that is safe for 20 steps may fail at step 200. With ``horizon=math.inf``, ``verify`` decides whether it is
-safe for ever, and whether it settles. You give no Lyapunov function and no candidate set.
+A loop that is safe for 20 steps may fail at step 200. With ``horizon=math.inf``, ``verify`` decides whether
+it is safe for ever, and whether it settles. You give no Lyapunov function and no candidate set.
 """
 
 # %%

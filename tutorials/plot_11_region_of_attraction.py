@@ -2,8 +2,8 @@
 A region of attraction, and the probability of failure
 ======================================================
 
-``verify`` gives one verdict for the whole initial set. ``partition`` shows from which starts the property holds.
-With an infinite horizon and ``Settles``, that is a region of attraction, proved from inside and from outside.
+``verify`` gives one verdict for the whole initial set. ``partition`` shows from which starts the property
+holds. With an infinite horizon and ``Settles``, that is a region of attraction, bounded from both sides.
 """
 
 # %%
