@@ -90,3 +90,9 @@ def test_batches_are_joined_whatever_their_orders(rng):
     joined = concatenated(parts)
     for place, (part, cell) in enumerate((part, cell) for part in parts for cell in range(2)):
         assert all(holds(joined, place, x) for x in points_of(rng, part, cell, 5))
+
+
+def test_a_zonotope_that_is_cut_to_its_box_keeps_the_faces():
+    lower, upper = np.array([[0.25], [-1.0]]), np.array([[0.5], [1.0]])
+    after, _ = clipped(assembled(np.zeros((2, 1)), np.eye(2)[None], np.zeros((2, 1)), lower, upper, 0))
+    assert holds(after, 0, exact(lower[:, 0])) and holds(after, 0, exact(upper[:, 0]))

@@ -55,3 +55,10 @@ def test_huge_sets_do_not_overflow(rng):
     sets = random_sets(rng, 2, 3, 8, size=1e99)
     groups = clustered(sets, np.zeros(8, dtype=int), 2, np.full(2, 1e-100))
     assert np.isfinite(merged(sets, groups, np.ones(2)).vectors).all()
+
+
+def test_a_merge_does_not_rely_on_the_inverse_of_its_frame(rng, monkeypatch):
+    invert, sets = np.linalg.inv, random_sets(rng, 2, 3, 2)
+    monkeypatch.setattr(np.linalg, "inv", lambda matrices: 0.5 * invert(matrices))
+    union = merged(sets, np.zeros(2, dtype=int), np.ones(2))
+    assert all(holds(union, 0, x) for cell in range(2) for x in points_of(rng, sets, cell, 12))

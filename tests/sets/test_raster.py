@@ -65,3 +65,8 @@ def test_marking_goes_outward_or_inward(n):
     assert blank.within(lower, upper).marks.ravel().tolist() == inside.tolist()
     lower, upper = (np.clip(side, blank.lower[:, None], blank.upper[:, None]) for side in (lower, upper))
     assert blank.around(lower[:, :3], upper[:, :3]).holds(lower[:, :3], upper[:, :3]).all()
+
+
+def test_a_point_on_an_edge_needs_a_cell():
+    grid = Raster.blank(np.zeros(1), np.ones(1), {0: np.arange(4.0)})
+    assert not grid.holds(np.ones((1, 1)), np.ones((1, 1))).any()

@@ -54,7 +54,8 @@ class Trial:
         system = names["Loop"]()
         seen.update([program.kind, f"on {KERNEL.name}"])
         seen.update(jumping=+system.loop.jumps, endless=+program.endless, runaway=+(not tame))
-        seen["disturbed"] += system.disturbance is not None
+        seen.update(disturbed=+(system.disturbance is not None), noisy=+system.loop.noise.any().item())
+        seen["not from a box"] += system.loop.initial_region is not None
         budget = {"max_cells": 400 if program.endless else pick(rng, [1, 8, 40]), "time_limit": SECONDS}
         budget["time_limit"] *= 1 + program.endless
         if mixed:
@@ -115,22 +116,31 @@ class Trial:
         boxes = self.rng.integers(len(partition.verdicts), size=RUNS)
         lower, upper = np.asarray(partition.lower)[:, boxes], np.asarray(partition.upper)[:, boxes]
         corners = np.where(self.rng.random(lower.shape) < 0.5, lower, upper)
-        runs = replace(self.runs, start=np.where(np.arange(RUNS) % 2, corners, self.runs.start))
+        chosen = (np.arange(RUNS) % 2 > 0) & self.judge.are_starts(corners)
+        runs = replace(self.runs, start=np.where(chosen, corners, self.runs.start))
         names = partition.classify(runs.start.T)
         claims = (names == "verified") * 1 - (names == "falsified")
         self._hold_verdicts(runs, self.judge.simulate(runs, self.steps), claims, some=True)
         self.seen[f"partitions{' for all time' * self.program.endless}"] += 1
         self.seen["points classified"] += np.count_nonzero(claims)
 
+    def _starts(self):
+        """With the first noise on the observation, which the engine takes for further states."""
+        noise = self.judge.system.observation_noise
+        sides = [] if noise is None else np.flatnonzero(noise.lower < noise.upper)
+        return np.concatenate([self.runs.start, self.runs.errors[0, sides]])
+
     def _subdivide(self, loop):
         """A pass over a few boxes with so little room that cells are split and merged at once."""
-        rng, start = self.rng, self.runs.start
+        rng, start = self.rng, self._starts()
         boxes = np.argsort(np.argsort(start[0])) * pick(rng, [1, 3, 16, 40]) // RUNS
         lower, upper = (
             np.array([side(start[:, boxes == box], axis=1) for box in np.unique(boxes)]).T
             for side in (np.min, np.max)
         )
         states = np.where(self.paths.trusted, self.paths.states, np.nan)[:, :: self.paths.density]
+        noise = np.broadcast_to(start[loop.ndeclared :, None], (loop.noise.sum(), *states.shape[1:]))
+        states = np.concatenate([states, noise])
         scale, widths = sizes(SimpleNamespace(states=states.transpose(0, 2, 1)), self.steps)
         work, retire = pick(rng, [1, 3e4]) * self.steps, rng.random() < 0.3
         plan = Plan(10 ** rng.uniform(-4, -1.5), work, widths, scale, time.time() + SECONDS, retire=retire)
@@ -140,17 +150,17 @@ class Trial:
         if clauses:
             self._hold_verdicts(self.runs, self.paths, (done.proved * 1 - done.broken)[boxes])
         if not (retire and clauses):
-            hull = done.hull[:, : loop.nstates]
+            hull = done.hull[:, : loop.ndeclared]
             self._hold_bounds(-hull[0], hull[1], self.steps + 1)
         self.seen.update(merges=done.merges, merging=+(done.merges > 0))
         self.seen["splitting"] += done.advances > self.steps * len(lower.T)
 
     def _pave(self, loop):
         """Budgets as small as those above seldom get as far as paving."""
-        start = self.runs.start
+        start = self._starts()
         history = sweep(loop, start.min(axis=1)[:, None], start.max(axis=1)[:, None], level=1)
         self._hold_bounds(
-            history.lower[: loop.nstates, :, 0], history.upper[: loop.nstates, :, 0], self.steps + 1
+            history.lower[: loop.ndeclared, :, 0], history.upper[: loop.ndeclared, :, 0], self.steps + 1
         )
         self.seen["paved"] += history.paving > 0
 
@@ -179,7 +189,7 @@ class Trial:
     def _hold_verdicts(self, runs, paths, claims, *, some=False):
         """A claim is 1 if every run keeps the property, and -1 if every run breaks it, or ``some`` run."""
         for claim in (1, -1):
-            if claim < 0 and some and self.judge.system.disturbance is not None:
+            if claim < 0 and some and self.judge.disturbed:
                 self._seek_failures(runs.start[:, claims < 0][:, :SUSPECTS])
                 continue
 
@@ -199,15 +209,18 @@ class Trial:
 
     def _hold_counterexample(self, run):
         system, steps = self.judge.system, run.disturbances.shape[1]
-        start, pushes = np.asarray(run.states)[:, :1], np.asarray(run.disturbances)
-        assert system.initial_set.contains(start, None).all()
-        assert (
-            not pushes.any()
-            if system.disturbance is None
-            else system.disturbance.contains(pushes, None).all()
-        )
-        held = np.pad(pushes, [(0, 0), (0, LONGER * self.program.endless)], mode="edge")
-        runs = Runs(start, held.T[:, None, :, None])
+        start, signals = np.asarray(run.states)[:, :1], []
+        assert self.judge.are_starts(start).all()
+        for values, box in (
+            (run.disturbances, system.disturbance),
+            (run.observation_noise, system.observation_noise),
+        ):
+            values = np.zeros((1, steps + 1)) if values is None else np.asarray(values)
+            assert not values.any() if box is None else box.contains(values, None).all()
+            signals.append(
+                np.pad(values, [(0, 0), (0, LONGER * self.program.endless)], mode="edge").T[..., None]
+            )
+        runs = Runs(start, signals[0][:, None], signals[1])
         paths = self.judge.simulate(runs, max(steps, self.steps))
         self._hold_verdicts(runs, paths, np.array([-1]))
 

@@ -69,7 +69,7 @@ class Program:
         self.steps = int(rng.integers(15, 40) if self._long else rng.integers(1, 7))
         observation, seen = self._observation()
         controller, push = self._controller(seen)
-        body = [*self._attributes(), *observation, *self._plant(push), *controller]
+        body = [*self._attributes(), *self._noise(seen), *observation, *self._plant(push), *controller]
         self.source = "\n".join(
             [
                 "def clip(value, low, high):",
@@ -92,7 +92,7 @@ class Program:
             f"states, inputs = {tuple(self._names)}, 1",
             f"dt = {pick(rng, [0.25, 0.5, 0.3] if self.endless else [0.125, 0.25, 0.5, 0.1, 0.3])}",
             f"horizon = {'inf' if self.endless else self.steps}",
-            f"initial_set = op.Box({lower + sides[:1]}, {upper + sides[1:]})",
+            f"initial_set = op.Box({lower + sides[:1]}, {upper + sides[1:]}){self._cut(radius.max())}",
             f"damping = {dyadic(rng, 0.5 if self.endless else -0.25, 1.5)}",
         ]
         if self._chance(0.35):
@@ -100,6 +100,26 @@ class Program:
             noise = np.pad(noise * (rng.random(n) < 0.8), [(0, 0), (0, bool(extra))])
             lines.append("disturbance = op.Box({}, {})".format(*noise.tolist()))
         return lines + ["integration = 'continuous'"] * (self.kind == "continuous")
+
+    def _cut(self, size):
+        """What makes the initial set no box. It keeps the centre, and some room beside it."""
+        if not size or self._chance(0.8):
+            return ""
+        rng, centre, spare = self._rng, self._centre.tolist(), [0] * bool(self._extra)
+        normal = rng.choice([-1, -0.5, 0.5, 1], self._n)
+        height = normal @ centre + size * pick(rng, [0.125, 0.5])
+        distance = " + ".join(f"(x[{k}] - {value})**2" for k, value in enumerate(centre))
+        disc, slab = f"{distance} <= {size**2 / 2}", f"abs(x[0] - {centre[0] + size / 2}) < {size / 4}"
+        half = f"op.Polytope([{normal.tolist() + spare}], [{height}])"
+        return " & " + pick(
+            rng, [half, f"op.Inequality(lambda x: {disc})", f"~op.Inequality(lambda x: {slab})"]
+        )
+
+    def _noise(self, seen):
+        if self._chance(0.8):
+            return []
+        noise = np.sort(dyadic(self._rng, -1, 1, 2, (2, seen)), axis=0) / 2 ** self._rng.integers(3, 8)
+        return ["observation_noise = op.Box({}, {})".format(*noise.tolist())]
 
     def _method(self, signature, lines):
         unpacking = [f"{', '.join(self._names)}, = x"] * self._unpacked

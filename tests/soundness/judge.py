@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 
 ROUGH, FINE = 16, 128  # Runge-Kutta steps in each period
+OPTIONAL = "disturbance", "observation_noise"
 INVERTIBLE = "sin", "cos", "tan", "sinh", "cosh", "tanh"
 ACTIVATIONS = {
     "relu": lambda z: np.maximum(z, 0),
@@ -110,7 +111,7 @@ SP = SimpleNamespace(
 )
 OP = SimpleNamespace(
     NeuralFeedbackSystem=type(
-        "System", (), {"integration": "euler", "disturbance": None, "observation": lambda self, x: x}
+        "System", (), {"integration": "euler", "observation": lambda self, x: x} | dict.fromkeys(OPTIONAL)
     ),
     Controller=SimpleNamespace(from_weights=network, from_function=lambda function, ninputs: function),
     argmax=lambda values: stacked(values).argmax(axis=0) + 0.0,
@@ -126,13 +127,14 @@ OP = SimpleNamespace(
 
 @dataclass
 class Runs:
-    """What decides some runs: starts ``(n, runs)``, and pushes ``(steps, switches, n, runs)``.
+    """What decides some runs: starts, pushes and the errors of the observation.
 
-    A push may switch within a period. After the last step that has any, the pushes repeat.
+    A push may switch within a period. After the last step that has any, pushes and errors repeat.
     """
 
-    start: np.ndarray
-    pushes: np.ndarray
+    start: np.ndarray  # (n, runs)
+    pushes: np.ndarray  # (steps, switches, n, runs)
+    errors: np.ndarray  # (steps + 1, entries, runs)
 
     def __getitem__(self, which):
         return Runs(*(part[..., which] for part in vars(self).values()))
@@ -172,7 +174,8 @@ class Judge:
         self.system = system = self.names["Loop"]()
         self.continuous = system.integration == "continuous"
         self.accuracy = 2e-6 if self.continuous else 1e-11  # Runge-Kutta loses its order at a kink
-        self._controller, self._n = system.default_controller(), len(system.states)
+        self._controller = system.default_controller()
+        self.disturbed = any(getattr(system, name) for name in OPTIONAL)
 
     def evaluate(self, text):
         return eval(text, self.names)
@@ -182,24 +185,31 @@ class Judge:
 
         def points(box, shape):
             if box is None:
-                return np.zeros((*shape, self._n, count))
+                return np.zeros((*shape, 1, count))
             unit = rng.random((*shape, len(box.lower), count))
             unit = np.where(rng.random(count) < (0.8 if shape else 0.3), np.rint(unit), unit)
             if shape:  # some runs hold their push
-                unit = np.where(rng.random(count) < 0.4, unit[:1, :1], unit)
+                unit = np.where(rng.random(count) < 0.4, unit[(slice(1),) * len(shape)], unit)
             values = box.lower + unit * (box.upper - box.lower)
             values = np.where(rng.random(count) < 0.4, np.rint(16 * values) / 16, values)
             return np.clip(values, box.lower, box.upper)
 
         system, switches = self.system, 4 if self.continuous else 1
-        return Runs(points(system.initial_set, ()), points(system.disturbance, (steps, switches)))
+        start = np.hstack([points(system.initial_set, ()) for _ in range(20)])
+        start = start[:, np.resize(np.flatnonzero(self.are_starts(start)), count)]
+        pushes = points(system.disturbance, (steps, switches))
+        return Runs(start, pushes, points(system.observation_noise, (steps + 1,)))
+
+    def are_starts(self, points):
+        return self.system.initial_set.contains(points.astype(np.longdouble), [])
 
     @np.errstate(all="ignore")
     def simulate(self, runs, steps, density=ROUGH, precision=np.float64):
         system, x, density = self.system, runs.start.astype(precision), density if self.continuous else 1
         states, controls = [x], []
         for step in range(steps + 1):
-            u = list(stacked(self._controller(system.observation(list(x))), x[0]))
+            seen = stacked(system.observation(list(x)), x[0]) + runs.errors[step % len(runs.errors)]
+            u = list(stacked(self._controller(list(seen)), x[0]))
             controls += [u] * (density if step < steps else 1)
             pushes = runs.pushes[step % len(runs.pushes)]
             for point in range(density * (step < steps)):

@@ -13,7 +13,7 @@ from tests.soundness.campaign import check
 @pytest.mark.parametrize("first", [0, 20])
 def test_no_claim_about_a_random_program_is_wrong(first):
     seen = sum(map(check, range(first, first + 20)), Counter())
-    wanted = "euler map continuous jumping disturbed endless merging splitting partitions verified falsified"
+    wanted = "euler map continuous jumping noisy endless merging splitting partitions verified falsified"
     assert [name for name in wanted.split() if not seen[name]] == []
 
 

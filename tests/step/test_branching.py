@@ -80,3 +80,20 @@ def test_a_bad_index_is_a_fault_and_has_no_bounds():
     graph = compile_expressions([op.select(sp.floor(2 * x + 1), [1, 2])], [x, y], "pick")
     bounds = range_of(graph, square())
     assert np.isnan(bounds.upper).all() and "index" in bounds.fault.message
+
+
+def test_a_set_whose_sides_are_too_many_to_follow_keeps_its_piece():
+    graph = compile_expressions([sp.floor(40 * x), y], [x, y], "stairs")
+    sets = Zonotopes.of_boxes(np.zeros((2, 2)), np.array([[0.01, 1], [1, 1]]), np.arange(2))
+    assert set(branched(graph, sets).parents) == {0, 1}
+
+
+def test_an_option_that_barely_wins_is_followed():
+    graph = compile_expressions([op.argmax([x, y - 1.9375]), y], [x, y], "close")
+    assert_covered(graph, branched(graph, square()), POINTS)
+
+
+@pytest.mark.parametrize("level", [0.05, 0.9])
+def test_a_cut_allows_for_the_error_of_a_curved_guard(level):
+    graph = compile_expressions([sp.Heaviside(x**2 + y - level), y], [x, y], "bowl")
+    assert_covered(graph, branched(graph, square()), POINTS)
