@@ -25,6 +25,19 @@ def frozen(values: Any, dtype: Any = np.float64) -> NDArray[Any]:
     return array
 
 
+LARGE = 200
+"""With more states than this, work that grows with their square or cube is avoided wherever it can be."""
+
+
+def as_sparse(matrix: Array) -> Any:
+    """The matrix in SciPy's sparse form, if it is so large and so empty that its products are faster so."""
+    if min(matrix.shape) <= LARGE or np.count_nonzero(matrix) > 0.03 * matrix.size:
+        return None
+    from scipy.sparse import csr_array  # slow to import
+
+    return csr_array(matrix)
+
+
 def middle(lower: Array, upper: Array) -> tuple[Array, Array]:
     """A centre and a radius whose interval contains ``[lower, upper]``. A point gets radius zero."""
     centre = np.where(lower == upper, lower, 0.5 * lower + 0.5 * upper)

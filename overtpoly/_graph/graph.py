@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from overtpoly._arrays import EPS, TINY, Array, Indices, Mask
+from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, as_sparse
 from overtpoly._graph.function import Function
 from overtpoly._graph.staircase import Staircase
 from overtpoly._kernel.loader import KERNEL
@@ -87,6 +87,11 @@ class Affine(_Block):
     @cached_property
     def magnitude(self) -> Array:
         return np.abs(self.weight)
+
+    @cached_property
+    def sparse(self) -> Any:
+        """The weight as a sparse matrix, or None if that would gain nothing."""
+        return as_sparse(self.weight)
 
     @cached_property
     def column(self) -> Array:
@@ -342,6 +347,8 @@ class Graph:
                     result[...] = _lazy_value(node, values)
                 elif isinstance(node, Affine) and node.quotient:
                     result[...] = node.value(values)
+                elif isinstance(node, Affine) and node.sparse is not None:
+                    np.add(node.sparse @ values, node.column, out=result)
                 elif isinstance(node, Affine):
                     np.matmul(node.weight, values, out=result)
                     result += node.column

@@ -34,6 +34,8 @@ def program(graph: Any, cells: int) -> Any:
 def _translated(graph: Any) -> Any:
     if graph.size > _MOST_ENTRIES or graph.weights > _MOST_WEIGHTS:
         return None
+    if any(getattr(node, "sparse", None) is not None for node in graph.nodes):  # the kernel's are dense
+        return None
     nodes = []
     for node in graph.nodes:
         kind = _KINDS.get(type(node).__name__)

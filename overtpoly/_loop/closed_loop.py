@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy as sp
 
-from overtpoly._arrays import Array, Mask
+from overtpoly._arrays import LARGE, Array, Mask
 from overtpoly._errors import InputTypeError
 from overtpoly._graph.expressions import compile_expressions
 from overtpoly._graph.graph import Affine, Graph
@@ -121,6 +121,11 @@ class CompiledLoop(ClosedLoop):
     def gain(self) -> Array:
         """``(n, 1)``. In discrete time the next state is ``step(x, u) + gain * w``."""
         return np.where(self.noise | (self.integration == "map"), 1.0, self.dt)[:, None]
+
+    @property
+    def large(self) -> bool:
+        """Whether it has so many states that only one cell is followed, and nothing is kept to steer by."""
+        return self.nstates > LARGE
 
     @property
     def jumps(self) -> bool:

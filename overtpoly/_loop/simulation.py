@@ -17,7 +17,7 @@ from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.integration import Details, Integrator
 from overtpoly._loop.steppers import tableau
 
-_MOST_CORNERS = 64
+_MOST_CORNERS, _FEW_RUNS = 64, 4  # the second is of each kind, for a large loop
 _DENSITY, _MOST_POINTS = 8, 16_000  # of a sampled run: in each period, and in all if that means fewer
 _SAMPLING_SHARE, _LEAST_SAMPLING_SECONDS = 0.25, 0.1  # of the time that is left, since the bounds need some
 _MOST_ENTRIES = 1_000_000  # of the tapes that are searched for a fault together
@@ -182,12 +182,11 @@ def density_for(loop: CompiledLoop, wanted: int = _DENSITY) -> int:
 def _drawn(loop: CompiledLoop, count: int) -> Runs:
     random, box, noise = np.random.default_rng(0), loop.starts, loop.pushes
     n, wide = loop.nstates, box.upper > box.lower
-    if 2 ** int(wide.sum()) <= _MOST_CORNERS:
+    count, most = (min(count, _FEW_RUNS), _FEW_RUNS) if loop.large else (count, _MOST_CORNERS)
+    if 2 ** int(wide.sum()) <= most:
         corners = np.array(list(product(*([False, True] if side else [False] for side in wide))))
     else:
-        corners = np.vstack(
-            [np.zeros(n, bool), np.ones(n, bool), random.random((_MOST_CORNERS - 2, n)) < 0.5]
-        )
+        corners = np.vstack([np.zeros(n, bool), np.ones(n, bool), random.random((most - 2, n)) < 0.5])
     inside = box.lower + np.vstack([np.full(n, 0.5), random.random((count, n))]) * (box.upper - box.lower)
     start = np.vstack([np.minimum(inside, box.upper), np.where(corners, box.upper, box.lower)]).T
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
+from overtpoly._arrays import LARGE
 from overtpoly._graph.expressions import translate
 from overtpoly._graph.graph import Graph
 from overtpoly._graph.scalars import Pool, Scalar
@@ -32,7 +33,7 @@ class Expansion:
         self._coefficients: list[list[Scalar]] = []
         sizes: list[int] = []
         # All atoms are made here, in one order, so that every process builds the same graphs.
-        axes = range(len(rates))
+        axes = range(len(rates) if len(rates) <= LARGE else 0)  # a large plant may have no disturbance
         along = [Series(pool, [pool.number(int(i == j)) for i in axes]) for j in axes]
         self._partials = [axis.coefficient(rate, 1) for rate in rates for axis in along]
         # Four coefficients, which give the second order and its remainder, are made whatever they cost.

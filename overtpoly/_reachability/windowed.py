@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from overtpoly._arrays import LARGE
 from overtpoly._checks import choice, real_number, whole_number
-from overtpoly._errors import DomainError, InputError, InputTypeError
+from overtpoly._errors import DomainError, InputError, InputTypeError, UnsupportedError
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import FEATURES, ClosedLoop, compiled
 from overtpoly._milp.encoder import Encoder
@@ -52,6 +53,11 @@ class Windowed(Reachability):
     def reach(self, loop: ClosedLoop, job: Job) -> Tube:
         """A tube that contains every run of ``loop``."""
         loop, lengths = compiled(loop), self._lengths(loop.horizon)
+        if loop.large:
+            raise UnsupportedError(
+                f"{type(self).__name__} is limited to {LARGE} states, and this system has {loop.nstates:,}. "
+                "Use Adaptive(), or verify() with no strategy."
+            )
         check_features(self.encoder, ENCODER_METHODS, loop)
         windows = list(zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False)) or [(0, 0)]
         clock = Budget.starting_now(0, None, self.time_limit)

@@ -105,12 +105,11 @@ def bound_batch(task: Task) -> BatchResult:
             return []
         steps = np.arange(loop.horizon + 1)[:, None]
         covered = (steps > after[mask]) & (steps <= upto[mask])
-        hull, shapes = _hull(history, mask, covered), None
+        (hull, inputs), shapes = hull_of(history, mask, covered), None
         if task.keep_shapes:
             shapes = np.where(covered[..., None, None], history.shapes[:, mask], ABSENT)
         fault = history.fault if (history.faulty & lost)[mask].any() else None
-        inputs = np.array([-history.input_lower[:, :, mask], history.input_upper[:, :, mask]])
-        inputs, most = inputs.max(axis=3, where=covered[1:], initial=-np.inf), float(urgency[mask].max())
+        most = float(urgency[mask].max())
         return [BoundedBoxes(planned[mask], hull, shapes, history.phases, most, fault, paving, inputs)]
 
     # A box that goes on is done with its steps after `until`.
@@ -131,11 +130,14 @@ def bound_batch(task: Task) -> BatchResult:
     )
 
 
-def _hull(history: History, boxes: Mask, covered: Mask) -> Array:
+def hull_of(history: History, boxes: Mask, covered: Mask) -> tuple[Array, Array]:
+    """The hull of some boxes at the steps that each has ``covered``, and the bounds on their control."""
+    inputs = np.array([-history.input_lower[:, :, boxes], history.input_upper[:, :, boxes]])
+    inputs = inputs.max(axis=3, where=covered[1:], initial=-np.inf)
     covered = np.concatenate([covered, covered[1 : 1 + history.between_lower.shape[1]]])
     sides = (history.lower, history.between_lower), (history.upper, history.between_upper)
     lower, upper = (np.concatenate([part[:, :, boxes] for part in side], axis=1) for side in sides)
-    return np.stack([-lower, upper]).max(axis=3, where=covered, initial=-np.inf)
+    return np.stack([-lower, upper]).max(axis=3, where=covered, initial=-np.inf), inputs
 
 
 def _before_divergence(history: History, objectives: Objectives, scale: Array) -> tuple[Objectives, Mask]:

@@ -64,7 +64,8 @@ class History:
         self.between_upper = -self.between_lower
         self.input_lower = np.full((loop.ninputs, horizon, boxes), np.inf)
         self.input_upper = -self.input_lower
-        self.shapes = np.full((horizon + 1, boxes, n, len(self.axes) + 2), np.nan)  # centre, sides, slack
+        kept, sides = (0, 0) if loop.large else (n, len(self.axes))  # of shapes and slopes
+        self.shapes = np.full((horizon + 1, boxes, kept, sides + 2), np.nan)  # centre, sides, slack
         self.lost = np.full(boxes, horizon + 1)
         self.branched = np.zeros(boxes, dtype=bool)
         step, clause = np.zeros((2, boxes), dtype=np.intp)
@@ -78,10 +79,10 @@ class History:
         self.has_tail = False  # whether some box was left without bounds because its verdict needed none
         self.work = self.paving = 0.0  # in tape entries: of the cells themselves, and of their tiles
         # Where a box has several cells, these are of any one of them.
-        self._transitions = np.zeros((horizon, boxes, n, n))
-        self._blame = np.zeros((horizon, boxes, n, len(self.axes) + 1))
-        self._gradients = np.zeros((horizon + 1, boxes, quantities - n, n))
-        self._feature_blame = np.zeros((horizon + 1, boxes, quantities - n, len(self.axes) + 1))
+        self._transitions = np.zeros((horizon, boxes, kept, kept))
+        self._blame = np.zeros((horizon, boxes, kept, sides + 1))
+        self._gradients = np.zeros((horizon + 1, boxes, quantities - n, kept))
+        self._feature_blame = np.zeros((horizon + 1, boxes, quantities - n, sides + 1))
 
     def keep(self, step: int, arrival: Arrival) -> None:
         """Take in the cells at a step."""
@@ -90,16 +91,19 @@ class History:
             return
         where = self._index(origins)
         self._widen(self.lower[:, step], self.upper[:, step], origins, arrival.lower, arrival.upper)
+        if (features := arrival.features) is not None:
+            self._keep_fault(origins, features.fault)
+        if self.loop.large:
+            return
         parts = [sets.centre.T[:, :, None], sets.generators[:, :, : sets.axes], sets.slack.T[:, :, None]]
         self.shapes[step, where] = np.concatenate(parts, axis=2)
         if self.loop.jumps and len(several := np.flatnonzero(np.bincount(origins) > 1)):
             centre, radius = middle(self.lower[:n, step, several], self.upper[:n, step, several])
             self.branched[several], self.shapes[step, several] = True, 0.0
             self.shapes[step, several, :, 0], self.shapes[step, several, :, -1] = centre.T, radius.T
-        if (features := arrival.features) is not None:
+        if features is not None:
             self._gradients[step, where] = features.jacobian
             self._feature_blame[step, where] = features.blame
-            self._keep_fault(origins, features.fault)
 
     def keep_period(self, step: int, origins: Indices, image: Image, after: Arrival) -> None:
         """Take in the period after ``step``, which cells from these ``origins`` began."""
@@ -112,9 +116,10 @@ class History:
             self.abandon(step + 1, origins[after.lost])
             np.minimum.at(self.lost, origins[after.lost], step + 1)
         if len(origins := after.cells.origins):
-            where = self._index(origins)
-            self._transitions[step, where] = image.influence.transition
-            self._blame[step, where] = image.influence.blame
+            if not self.loop.large:
+                where = self._index(origins)
+                self._transitions[step, where] = image.influence.transition
+                self._blame[step, where] = image.influence.blame
             if after.inputs is not None:
                 sides = self.input_lower[:, step], self.input_upper[:, step]
                 self._widen(*sides, origins, -after.inputs[0], after.inputs[1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from overtpoly._search.goal import Goal
 from overtpoly._search.passes import Passes, tail_hull
 from overtpoly._search.rounds import Rounds
 from overtpoly._search.state import SearchState
+from overtpoly._search.undivided import sweep_undivided
 
 _WORK_FOR_THE_TUBE = 5e7  # once the goal is met: this, and as much again as that took, for later steps
 _SEGMENTS = 2  # of each enclosure in the default solver's models
@@ -63,7 +65,7 @@ class Search(SearchState):
         """Whether a larger budget might have gone further."""
         self._rounds = Rounds(self, samples)
         self._passes = Passes(self, self._rounds)
-        self._chatter = Chatter.of(self, samples) if goal.subdivides else None
+        self._chatter = Chatter.of(self, samples) if goal.subdivides and not loop.large else None
         self._formulation, self._solved = formulation, False
         self._solver_work = solver.SOLVER_WORK if solver_work is None else solver_work
         if loop.integration == "continuous" or (loop.jumps and formulation is None):
@@ -100,6 +102,8 @@ class Search(SearchState):
         budget, rounds, passes = self.budget, self._rounds, self._passes
         if self.job.interrupted or not self.cover.unsettled:
             return None
+        if self.loop.large:
+            return partial(sweep_undivided, self) if self.cover.waiting else None
         if not rounds.count or (rounds.unswept and not (budget.expired or self.goal.finished)):
             return rounds.refine
         if self.goal.finished:

@@ -30,6 +30,8 @@ _LONG_TAIL = 50  # steps after the verdict, if they are also most of the horizon
 
 def effort_at(loop: CompiledLoop, level: int) -> Effort:
     """A higher level keeps more generators, integrates more finely, and paves what a disturbance spreads."""
+    if loop.large:
+        return Effort(2 * (loop.nstates + 4 * loop.ninputs), level)
     return Effort((64 + 24 * loop.nstates) << level, level, tiles_at(loop, level))
 
 
@@ -125,7 +127,7 @@ def sweep(
         if not len(cells):
             break
         if loop.jumps:
-            cells = _thinned(cells, _BRANCHES << level, tracker, scale)
+            cells = _thinned(cells, 2 if loop.large else _BRANCHES << level, tracker, scale)
         pushes = None if disturbances is None else disturbances[:, cells.origins, step]
         image = period.advance(cells.sets, history.phases[step], learn=complete, disturbance=pushes)
         for pieces, segment in image.segments if observer else ():

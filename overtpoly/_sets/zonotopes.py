@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle, outward
+from overtpoly._arrays import EPS, LARGE, TINY, Array, Indices, Mask, as_sparse, middle, outward
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.linear import Domain, Linearization
 
@@ -53,7 +53,7 @@ class Zonotopes:
         """
         part = slice(rows)
         centre, dust, lower, upper, slack, _ = self.vectors[:, part]
-        if whole or (deep and self.generators[:, 0].size <= _FEW_COEFFICIENTS):
+        if whole or (deep and (self.generators[:, 0].size <= _FEW_COEFFICIENTS or len(centre) > LARGE)):
             return Domain(centre, self.generators[:, part].T, dust, lower, upper, self.axes)
         sides, boxed = self.generators[:, part, : self.axes].T, self.generators[:, part, self.axes :]
         return Domain(centre, sides, slack, lower, upper, self.axes, boxed, deep)
@@ -77,7 +77,7 @@ class Zonotopes:
         values. ``extra`` holds further generators of the outputs, which the line's bounds must allow for.
         Past ``order`` generators, the least are merged.
         """
-        if KERNEL.native:
+        if KERNEL.native and size <= LARGE:
             generators, vectors = self._image_in_kernel(line, start, size, order, extra)
         else:
             generators, vectors = self._image(line, start, size, extra)
@@ -115,7 +115,10 @@ class Zonotopes:
         if outputs < size:
             generators[:, :kept, :count] = self.generators[:, :kept]
             vectors[:, :kept] = self.vectors[:, :kept]
-        np.matmul(line.jacobian, self.generators, out=generators[:, rows, :count])
+        if cells == 1 and (sparse := as_sparse(line.jacobian[0])) is not None:
+            generators[0, rows, :count] = sparse @ self.generators[0]
+        else:
+            np.matmul(line.jacobian, self.generators, out=generators[:, rows, :count])
         if extra is not None:
             generators[:, rows, count:more] = extra
         generators[:, start + large, more + np.arange(len(large))] = error[large].T
@@ -171,13 +174,22 @@ def framed(generators: Array, scale: Array, directions: Array) -> tuple[Array, A
 
 
 def _reduced(generators: Array, axes: int, keep: int) -> Array:
-    """Keep the sides and the ``keep`` largest others; box the rest along their principal directions."""
+    """Keep the sides and the ``keep`` largest others; box the rest along their principal directions.
+
+    With very many states those would take too long to find, and the box is upright.
+    """
     n = generators.shape[1]
     scale = np.abs(generators).sum(axis=2, keepdims=True) + TINY
     others = generators[:, :, axes:]
     scaled = np.nan_to_num(others / scale, copy=False)
     ranking = np.argsort(np.einsum("cng,cng->cg", scaled, scaled), axis=1, kind="stable")
     each = np.arange(len(generators))[:, None]
+    if n > LARGE:
+        boxed = np.ones(ranking.shape)
+        boxed[each, ranking[:, -keep:]] = 0.0
+        box = np.abs(others) @ boxed[:, :, None] * (1 + (others.shape[2] + 2) * EPS)
+        largest = np.take_along_axis(others, np.sort(ranking[:, None, -keep:]), axis=2)
+        return np.concatenate([generators[:, :, :axes], largest, box * np.eye(n)], axis=2)
     others, scaled = others[each, :, ranking].mT, scaled[each, :, ranking[:, :-keep]].mT
     frame, _, residual = framed(others[:, :, :-keep], scale, np.linalg.eigh(scaled @ scaled.mT)[1])
     parts = [generators[:, :, :axes], others[:, :, -keep:], frame, residual[:, :, None] * np.eye(n)]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._arrays import LARGE, Array, Indices, Mask
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.linear import Linearization
 
@@ -21,6 +21,8 @@ class Influence:
 
     @classmethod
     def at_start(cls, cells: int, n: int, axes: int) -> Influence:
+        if n > LARGE:
+            return _Unknown(np.zeros((cells, 0, 0)), np.zeros((cells, 1, 1)))
         return cls(np.eye(n)[None].repeat(cells, axis=0), np.zeros((cells, n, axes + 1)))
 
     @classmethod
@@ -28,7 +30,7 @@ class Influence:
         return cls(np.concatenate([p.transition for p in parts]), np.concatenate([p.blame for p in parts]))
 
     def select(self, cells: Mask | Indices) -> Influence:
-        return Influence(self.transition[cells], self.blame[cells])
+        return type(self)(self.transition[cells], self.blame[cells])
 
     def mapped(self, line: Linearization, start: int, size: int) -> Influence:
         """Follow ``Zonotopes.mapped``."""
@@ -48,3 +50,10 @@ class Influence:
         return Influence(
             spliced(self.transition, line.jacobian @ self.transition), spliced(self.blame, blame)
         )
+
+
+class _Unknown(Influence):
+    """For a large loop, whose slopes would cost more than its bounds."""
+
+    def mapped(self, line: Linearization, start: int, size: int) -> Influence:
+        return self

@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from overtpoly._arrays import EPS, TINY, Array, Indices, middle
+from overtpoly._arrays import EPS, LARGE, TINY, Array, Indices, middle
 from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node, Product
 from overtpoly._graph.intervals import bound_node, bound_outputs, domain_fault
 from overtpoly._kernel.loader import KERNEL
@@ -145,6 +145,15 @@ def _fault_among(graph: Graph, domain: Domain, lost: Indices) -> Fault | None:
     return Fault(fault.message, cells, blame)
 
 
+def _product(matrix: Any, stack: Array) -> Array:
+    """``matrix @ stack``. A tall stack of a few columns each is taken as one product, which is far faster."""
+    count, rows, cells = stack.shape
+    if count <= LARGE and isinstance(matrix, np.ndarray):
+        return np.asarray(matrix @ stack)
+    columns = matrix @ stack.transpose(1, 0, 2).reshape(rows, count * cells)
+    return np.asarray(columns).reshape(matrix.shape[0], count, cells).transpose(1, 0, 2)
+
+
 class _Passes:
     """Both passes in NumPy; ``_kernel/src/tape.h`` has their twin. Arrays are ``(entries, cells)``.
 
@@ -256,7 +265,9 @@ class _Passes:
         for node in reversed(graph.nodes[:nodes]):
             seed = adjoint[:, node.block]
             if isinstance(node, Affine):
-                node.accumulate(adjoint, node.weight.T @ seed)
+                node.accumulate(
+                    adjoint, _product(node.weight.T if node.sparse is None else node.sparse.T, seed)
+                )
             elif isinstance(node, Elementwise):
                 node.accumulate(adjoint, seed * self._slopes[node])
             else:
@@ -286,7 +297,12 @@ class _Passes:
 
     def _affine(self, node: Affine) -> None:
         block = node.block
-        np.matmul(node.weight, self._forms[:, node.reads], out=self._forms[:, block])
+        if node.sparse is None and len(self._forms) <= LARGE:
+            np.matmul(node.weight, self._forms[:, node.reads], out=self._forms[:, block])
+        else:
+            self._forms[:, block] = _product(
+                node.weight if node.sparse is None else node.sparse, self._forms[:, node.reads]
+            )
         self._forms[0, block] += node.column
         slack, size = node.magnitude @ self._loose[:, node.reads]
         size += node.least_size
@@ -359,7 +375,7 @@ class _Passes:
                 shares /= self._spread[node.reads] + TINY
                 shares = shares[:, : node.size] + shares[:, node.size :]
                 weight = weights[:, node.block] * (0.5 * self._error[node.block])
-            blame += np.einsum("oec,aec->oac", weight, shares)
+            blame += np.einsum("oec,aec->oac", weight, shares, optimize=self._axes > LARGE)
         return blame.transpose(2, 0, 1)
 
     def fault(self) -> Fault | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,9 +14,10 @@ from typing import Any, Literal
 import numpy as np
 import sympy as sp
 
+from overtpoly._arrays import LARGE
 from overtpoly._checks import choice, real_number, whole_number
 from overtpoly._controller.controller import Controller, graph_of
-from overtpoly._errors import InputError, InputTypeError, OvertPolyError, warn
+from overtpoly._errors import InputError, InputTypeError, OvertPolyError, UnsupportedError, warn
 from overtpoly._graph.expressions import as_expression, real_symbols
 from overtpoly._graph.frames import watching_calls
 from overtpoly._graph.guard import guarded
@@ -30,10 +32,12 @@ from overtpoly._regions.specifications import Specification, last_step_named, re
 from overtpoly._results.display import counted
 from overtpoly._system.spelling import warn_of_near_misses
 
-MAX_SIGNALS = 200
+MAX_SIGNALS = {"states": 2000, "inputs": 200}
 MAX_HORIZON = 100_000
 MAX_RECORD = 20_000_000
 """The most that ``horizon * nstates**2`` may be: each cell keeps one Jacobian for each step."""
+MAX_LARGE_RECORD = 500_000
+"""The most that ``horizon * nstates`` may be for a large loop, which keeps none."""
 
 _DEFAULT = "_default_controller"  # what default_controller() gave last, to tell it from one that was given
 
@@ -98,7 +102,7 @@ def declaration_of(system: Any, base: type) -> Declaration:
     warn_of_near_misses(name, namespaces)
 
     states, inputs = labels_of(system, "states"), labels_of(system, "inputs")
-    if repeated := sorted({label for label in states + inputs if (states + inputs).count(label) > 1}):
+    if repeated := sorted(label for label, count in Counter(states + inputs).items() if count > 1):
         raise InputError(f"{name} uses the name '{repeated[0]}' twice in its states and inputs; rename one.")
     n, specification = len(states), checked_specification(system.specification)
     named = 0 if specification is None else last_step_named(specification)
@@ -134,6 +138,10 @@ def declaration_of(system: Any, base: type) -> Declaration:
         disturbance = None if system.disturbance is None else _finite_box(system, "disturbance", n)
         _check_sizes(name, controller, len(observation), inputs)
         noise = _observation_noise(system, len(observation))
+        if noisy := int(noisy_sides(noise).sum()):  # each counts as a state
+            where = f"The number of {name}'s states and noisy observations"
+            whole_number(n + noisy, where, most=MAX_SIGNALS["states"])
+            checked_steps(horizon, f"{name}.horizon, with each noisy observation as a state,", n + noisy)
         if specification is not None:
             seen = _with_noise(observation, noise, states + inputs)
             controls = Network(graph_of(controller), controller.fingerprint).outputs(seen)
@@ -162,7 +170,9 @@ def labels_of(system: Any, attribute: Literal["states", "inputs"]) -> tuple[str,
     value, where = _required(system, attribute), f"{type(system).__name__}.{attribute}"
     if isinstance(value, Integral):
         stem = "x" if attribute == "states" else "u"
-        return tuple(f"{stem}[{i}]" for i in range(whole_number(value, where, least=1, most=MAX_SIGNALS)))
+        return tuple(
+            f"{stem}[{i}]" for i in range(whole_number(value, where, least=1, most=MAX_SIGNALS[attribute]))
+        )
     labels = [value] if isinstance(value, str | sp.Symbol) else value
     labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
     if isinstance(labels, list | tuple):
@@ -171,17 +181,15 @@ def labels_of(system: Any, attribute: Literal["states", "inputs"]) -> tuple[str,
         raise InputTypeError(
             f"{where} must be a sequence of names, such as ('angle', 'rate'), not {value!r}."
         )
-    whole_number(len(labels), f"The length of {where}", least=1, most=MAX_SIGNALS)
+    whole_number(len(labels), f"The length of {where}", least=1, most=MAX_SIGNALS[attribute])
     return tuple(labels)
 
 
 def checked_steps(value: Any, where: str, nstates: int) -> int:
     """A number of steps within the limits."""
     steps = whole_number(nearly_whole(value), where, most=MAX_HORIZON)
-    if steps * nstates**2 > MAX_RECORD:
-        raise InputError(
-            f"{where} is past the limit of {MAX_RECORD // nstates**2:,} for {nstates} states; shorten it."
-        )
+    if steps > (most := MAX_LARGE_RECORD // nstates if nstates > LARGE else MAX_RECORD // nstates**2):
+        raise InputError(f"{where} is past the limit of {most:,} for {nstates} states; shorten it.")
     return steps
 
 
@@ -246,6 +254,8 @@ def _initial_set(system: Any, states: tuple[str, ...]) -> Region:
         raise InputTypeError(f"{where} must be a Box(lower, upper) or another region, not {region!r:.80}.")
     if isinstance(region, Box):
         return _finite_box(system, "initial_set", len(states))
+    if len(states) > LARGE:
+        raise UnsupportedError(f"{where} must be a Box, since there are more than {LARGE} states.")
     return resolved_region(region, Signals(states))
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from overtpoly._arrays import Array
+from overtpoly._arrays import LARGE, Array
 from overtpoly._checks import real_array
-from overtpoly._errors import DomainError, InputError
+from overtpoly._errors import DomainError, InputError, UnsupportedError
 from overtpoly._job import Job
 from overtpoly._loop import simulation
 from overtpoly._loop.closed_loop import CompiledLoop
@@ -31,11 +31,27 @@ def sampling_deadline(strategy: Reachability | None) -> float | None:
     return time.time() + min(limit, _BRIEF_SECONDS) if isinstance(limit, float) else None
 
 
+def require_small(loop: CompiledLoop, what: str, instead: str) -> None:
+    """Refuse a large loop ``what`` it is too large for."""
+    if loop.large:
+        noise = ", counting each noisy observation" * bool(loop.noise.any())
+        raise UnsupportedError(
+            f"{what} is limited to {LARGE} states, and this system has {loop.nstates:,}{noise}. "
+            f"{instead}, or reduce the model's order."
+        )
+
+
 def checked_samples(
     system: Any, compilation: Compilation, deadline: float | None, job: Job
 ) -> simulation.Runs:
     """The runs that an analysis starts from, once the system's own methods have agreed with them."""
     loop = compilation.loop
+    if loop.endless:
+        require_small(loop, "An infinite horizon", "Set a finite one")
+    if loop.integration == "continuous" and np.any(
+        (loop.disturbance.upper > loop.disturbance.lower)[~loop.noise]
+    ):
+        require_small(loop, "A disturbance in continuous time", "Take Euler steps")
     runs = samples = simulation.samples_of(loop, deadline, job)
     if loop.endless and loop.horizon < _STEPS_CHECKED:
         runs = simulation.samples_of(replace(loop, horizon=_STEPS_CHECKED), deadline, job)

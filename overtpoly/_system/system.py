@@ -40,6 +40,7 @@ from overtpoly._system.runs import (
     checked_samples,
     require_contained,
     require_finite,
+    require_small,
     run_from,
     sampling_deadline,
 )
@@ -323,6 +324,7 @@ class NeuralFeedbackSystem:
                 "One percent is 0.01."
             )
         self._check_specification(loop, "partition by")
+        require_small(loop, "partition()", "Call verify()")
         if isinstance(loop.initial_set, Hull) and loop.initial_set.flat:
             raise UnsupportedError(
                 f"{type(self).__name__}.initial_set has no volume to share out. Widen it, or call verify()."

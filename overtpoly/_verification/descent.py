@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Iterator
+
 import numpy as np
 
 from overtpoly._arrays import Array, Indices
@@ -23,15 +26,15 @@ def descent(pool: Pool) -> Method:
         while not pool.closest + _PROGRESS * abs(pool.closest) < before:
             aimed = False
             yield None
-        before, best = pool.closest, pool.best[:most]
+        # The first slopes of a large loop may cost all the work that there is. They should not go unused.
+        before, best, pool.promising = pool.closest, pool.best[:most], loop.large and before == np.inf
         runs, near = yield best
-        slopes, step = _step_slopes(pool, runs), np.ceil(near.position).astype(np.intp)
-        corners = _corners(pool, runs, slopes, np.arange(len(best)), step, near.row, near.sign)
-        trials = best.toward(corners, _STRIDES)
-        if not aimed and len(aims := _every_face(pool)):
-            trials += _corners(pool, runs, slopes, np.zeros(len(aims), dtype=np.intp), *aims.T)
-        aimed = True
-        yield trials
+        aims = np.column_stack([np.arange(len(best)), np.ceil(near.position), near.row, near.sign])
+        if not aimed and len(faces := _every_face(pool)):
+            aims = np.vstack([aims, np.pad(faces, [(0, 0), (1, 0)])])
+        corners, aimed = _corners(pool, runs, *aims.T.astype(np.intp)), True
+        yield best.toward(corners[: len(best)], _STRIDES) + corners[len(best) :]
+        pool.promising = False
 
 
 def _every_face(pool: Pool) -> Indices:
@@ -54,35 +57,42 @@ def _nudged(runs: Runs, x: Array) -> tuple[Array, Array]:
     return x[:, None] + np.eye(n, 1 + n, 1).reshape(n, 1 + n, *[1] * (x.ndim - 1)) * moves[:, None], moves
 
 
-def _step_slopes(pool: Pool, runs: Runs) -> Array:
-    """The Jacobian of each step of each run, ``(n, n, runs, horizon)``. It is zero where there is none."""
-    n, count, horizon = runs.disturbances.shape
-    slopes, chunk = np.zeros((n, n, count, horizon)), max(1, _SLOPES_AT_ONCE // (n * n * count))
-    for first in range(0, horizon, chunk):
-        span = np.s_[..., first : min(first + chunk, horizon)]
+def _step_slopes(pool: Pool, runs: Runs, steps: int) -> Iterator[Array]:
+    """The Jacobians ``(n, n, runs)`` of the first steps, from the last. They are zero where there is none."""
+    n, count, _ = runs.disturbances.shape
+    chunk = max(1, _SLOPES_AT_ONCE // (n * n * count))
+    for last in range(steps, 0, -chunk):
+        if pool.deadline is not None and time.time() > pool.deadline:
+            return
+        span = np.s_[..., max(last - chunk, 0) : last]
         x, moves = _nudged(runs, runs.states[span])
         pushes = np.broadcast_to(runs.disturbances[span][:, None], x.shape)
         stepped = simulate(pool.loop, x.reshape(n, -1), pushes.reshape(n, -1, 1), deadline=pool.deadline)
         pool.work += stepped.work
         after = stepped.states[:, :, 1].reshape(x.shape)
-        slopes[span] = np.nan_to_num((after[:, 1:] - after[:, :1]) / moves)
-    return slopes
+        yield from np.moveaxis(np.nan_to_num((after[:, 1:] - after[:, :1]) / moves), 3, 0)[::-1]
 
 
-def _corners(
-    pool: Pool, runs: Runs, slopes: Array, run: Indices, step: Indices, row: Indices, sign: Array
-) -> Candidates:
+def _corners(pool: Pool, runs: Runs, run: Indices, step: Indices, row: Indices, sign: Indices) -> Candidates:
     """The starts and disturbances that, to first order, most raise each ``sign * quantity[row]``."""
     loop, each = pool.loop, np.arange(len(run))
-    x, moves = _nudged(runs, runs.states[:, run, step])
-    values = quantities(loop, x)[row, :, each].T
-    seeds = np.nan_to_num(sign * (values[1:] - values[0]) / moves)
+    seeds = sign * (np.arange(loop.nstates)[:, None] == row).astype(float)
+    for part in np.array_split(each, min(len(each), 1 + len(each) * loop.nstates**2 // _MOST_SLOPES)):
+        if len(part := part[row[part] >= loop.nstates]):
+            x, moves = _nudged(runs, runs.states[:, run[part], step[part]])
+            values = quantities(loop, x)[row[part], :, np.arange(len(part))].T
+            seeds[:, part] = np.nan_to_num(sign[part] * (values[1:] - values[0]) / moves)
+    slopes = _step_slopes(pool, runs, int(step.max()))
     gradient, entering = np.zeros_like(seeds), np.zeros((*seeds.shape, loop.horizon))
     for t in range(int(step.max()), -1, -1):
         gradient = np.where(step == t, seeds, gradient)
-        if t:
-            entering[:, :, t - 1] = gradient
-            gradient = np.einsum("ok,oik->ik", gradient, slopes[:, :, run, t - 1])
+        if (slope := next(slopes, None)) is None:
+            break
+        entering[:, :, t - 1] = gradient
+        if slope.shape[2] == 1:
+            gradient = slope[:, :, 0].T @ gradient
+        else:
+            gradient = np.einsum("ok,oik->ik", gradient, slope[:, :, run])
     box, noise = loop.initial_set, loop.disturbance
     start = np.where(gradient > 0, box.upper[:, None], box.lower[:, None])
     return Candidates(start, np.where(entering > 0, noise.upper[:, None, None], noise.lower[:, None, None]))

@@ -71,6 +71,8 @@ def _by_search(loop: CompiledLoop, budget: Budget, job: Job, samples: Runs, fals
         raise DomainError.of(search.fault, tube)
     if search.out_of_budget:
         advice = "Raise max_cells or time_limit, or shrink the initial set or the horizon."
+    elif loop.large:
+        advice = "So large a system is bounded as one cell. Verify parts of the initial set one by one."
     elif not np.isfinite(tube.upper).all():
         advice = "Check that the plant is defined and bounded along its runs, or shorten the horizon."
     else:
