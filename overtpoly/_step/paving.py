@@ -15,6 +15,7 @@ import numpy as np
 from overtpoly._arrays import EPS, TINY, Array, Mask, middle, outward
 from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._sets.batches import assembled
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._sets.zonotopes import Zonotopes, framed
 from overtpoly._step.linearization import linearize
@@ -55,7 +56,7 @@ def paved(graph: Graph, sets: Zonotopes, line: Linearization, tiles: int) -> tup
 
 @dataclass(frozen=True)
 class _Tiles:
-    """Boxes ``middle ± half`` in a frame's coordinates, each with a line. Arrays are ``(cells, tiles, ...)``.
+    """Boxes ``middle ± half`` in a frame's coordinates, each with a line. Arrays are ``(cells, ..., tiles)``.
 
     On a tile that is ``live``, ``|f(x) - value - slopes @ (x - centre - offset)| <= error``.
     """
@@ -71,25 +72,27 @@ class _Tiles:
 
     def joined(self, other: _Tiles) -> _Tiles:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return _Tiles(*(np.concatenate(pair, axis=1) for pair in pairs))
+        return _Tiles(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
     def mean_slopes(self) -> Array:
-        volume = self.half.prod(axis=2) * self.live
-        return np.einsum("ct,ctoi->coi", volume / volume.sum(axis=1, keepdims=True), self.slopes)
+        volume = self.half.prod(axis=1) * self.live
+        return (self.slopes @ (volume / volume.sum(axis=1, keepdims=True))[:, None, :, None])[..., 0]
 
     def span(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The least of ``low`` and the greatest of ``high`` over the live tiles."""
-        live = self.live[..., None]
-        return low.min(axis=1, where=live, initial=np.inf), high.max(axis=1, where=live, initial=-np.inf)
+        live = self.live[:, None]
+        return np.where(live, low, np.inf).min(axis=2), np.where(live, high, -np.inf).max(axis=2)
 
 
 class _Paving:
     """Each state of a cell is ``centre + frame @ z ± slack``, for a ``z`` in one of the cell's live tiles."""
 
     def __init__(self, graph: Graph, sets: Zonotopes, floor: Array) -> None:
-        self._graph, self._sets, self._floor, self.work = graph, sets, floor, 0
+        self._graph, self._sets, self._floor, self.work = graph, sets, floor[..., None], 0
         scale = sets.radius.T[:, :, None] + TINY
-        self._frame, self._weights, residual = framed(sets.generators, scale, _axes(sets.generators / scale))
+        self._frame, weights, residual = framed(sets.generators, scale, _axes(sets.generators / scale))
+        zero = np.zeros_like(sets.centre)
+        self._framed = assembled(zero, weights, zero, zero - 1, zero + 1, sets.axes)  # every z
         self._rounding = (2 * graph.ninputs + 8) * EPS
         extent = np.abs(self._frame).sum(axis=2)
         misplaced = self._rounding * (np.abs(sets.centre.T) + extent)  # the rounding of a tile's centre
@@ -101,9 +104,9 @@ class _Paving:
 
     def refined(self, budget: int) -> tuple[Array, Array, Array]:
         """Slopes, and bounds ``(cells, outputs)`` on ``f(x) - slopes @ (x - centre)``."""
-        shape = (len(self._frame), 1, self._graph.ninputs)
-        whole = self._tiles(np.ones(shape[:2], dtype=bool), np.zeros(shape), np.ones(shape))
-        merit = (whole.blame / (whole.error + self._floor[:, None])[..., None]).sum(axis=2)
+        shape = (len(self._frame), self._graph.ninputs, 1)
+        whole = self._tiles(np.ones(shape[::2], dtype=bool), np.zeros(shape), np.ones(shape))
+        merit = (whole.blame / (whole.error + self._floor)[:, :, None]).sum(axis=1)
         bisections = max(budget.bit_length() - 4, 3)
         tiles = self._tiles(*_bisected(whole.live, whole.middle, whole.half, merit, bisections))
         rounds = min(_ROUNDS, budget // 8)
@@ -117,41 +120,46 @@ class _Paving:
     def _finer(self, tiles: _Tiles, most: int) -> _Tiles | None:
         """Quarter the tiles that set the error, at ``most`` so many of a cell. None if none needs it."""
         centre, radius, tilt = self._deviations(tiles, tiles.mean_slopes())
-        low, high = (side[:, None] for side in tiles.span(centre, centre))
-        allowed = _CLOSE * (high - low) + self._floor[:, None]
-        excess = (np.maximum(centre - high, low - centre) + radius) / allowed * tiles.live[..., None]
-        worst = excess.max(axis=2)
+        low, high = (side[..., None] for side in tiles.span(centre, centre))
+        allowed = _CLOSE * (high - low) + self._floor
+        excess = (np.maximum(centre - high, low - centre) + radius) / allowed * tiles.live[:, None]
+        worst = excess.max(axis=1)
         count = min(int((worst > 1).sum(axis=1).max()), most)
         if not count:
             return None
-        chosen = np.arange(len(worst))[:, None], np.argsort(-worst, axis=1, kind="stable")[:, :count]
-        going, live = worst[chosen] > 1, tiles.live.copy()
-        live[chosen] &= ~going
-        share = (excess[chosen] > 0.5 * worst[chosen][..., None]) / allowed
-        merit = ((tilt[chosen] + tiles.blame[chosen]) * share[..., None]).sum(axis=2)
-        quarters = self._tiles(*_bisected(going, tiles.middle[chosen], tiles.half[chosen], merit, 2))
+        places = np.arange(len(worst))[:, None], ..., np.argpartition(-worst, count - 1, axis=1)[:, :count]
+
+        def chosen(array: Array) -> Array:
+            return np.moveaxis(array[places], 1, -1)
+
+        going, live = worst[places] > 1, tiles.live.copy()
+        live[places] &= ~going
+        share = (chosen(excess) > 0.5 * worst[places][:, None]) / allowed
+        merit = ((chosen(tilt) + chosen(tiles.blame)) * share[:, :, None]).sum(axis=1)
+        quarters = self._tiles(*_bisected(going, chosen(tiles.middle), chosen(tiles.half), merit, 2))
         return replace(tiles, live=live).joined(quarters)
 
     def _tiles(self, live: Mask, middle: Array, half: Array) -> _Tiles:
         graph, sets, n = self._graph, self._sets, self._graph.ninputs
         # On a tile nearest @ z >= nearest @ nearest, and on the zonotope nearest @ z <= support.
         nearest = np.sign(middle) * np.maximum(np.abs(middle) - half, 0)
-        support = np.abs(nearest @ self._weights).sum(axis=2) + 1e-9 * np.abs(nearest).sum(axis=2)
-        live = live & ~((nearest * nearest).sum(axis=2) > support)
-        centre = sets.centre.T[:, None] + middle @ self._frame.mT
-        value, error = np.zeros((2, *live.shape, graph.noutputs))
-        slopes, blame = np.zeros((2, *live.shape, graph.noutputs, n))
+        support = self._framed.support(nearest.mT.copy()).T + 1e-9 * np.abs(nearest).sum(axis=1)
+        live = live & ~((nearest * nearest).sum(axis=1) > support)
+        own = sets.centre.T[:, :, None]
+        centre = own + self._frame @ middle
+        value, error = np.zeros((2, len(live), graph.noutputs, live.shape[1]))
+        slopes, blame = np.zeros((2, len(live), graph.noutputs, n, live.shape[1]))
         places, chunk = np.argwhere(live), max(16, _MOST_VALUES // (graph.size * (2 * n + 6)))
         for start in range(0, len(places), chunk):
-            these = tuple(places[start : start + chunk].T)
-            cell = these[0]
+            cell, tile = places[start : start + chunk].T
+            these = cell, ..., tile
             generators = (self._frame[cell] * half[these][:, None]).T
             bounds = self._lower[:, cell], self._upper[:, cell]
             line = linearize(graph, Domain(centre[these].T, generators, self._slack[cell].T, *bounds, n))
             value[these], error[these] = line.centre.T, line.error.T
             slopes[these], blame[these] = line.jacobian, line.blame
         self.work += graph.cost * len(places) + _TILE_COST * live.size + _ROUND_COST
-        return _Tiles(live, middle, half, centre - sets.centre.T[:, None], value, slopes, error, blame)
+        return _Tiles(live, middle, half, centre - own, value, slopes, error, blame)
 
     def _deviations(self, tiles: _Tiles, slopes: Array) -> tuple[Array, Array, Array]:
         """``f(x) - slopes @ (x - centre)`` on each tile, as a centre and a radius; and each side's share.
@@ -159,12 +167,14 @@ class _Paving:
         It is ``value - slopes @ offset + turn @ (x - centre - offset) ± error``, where ``turn`` is the tile's
         slope less the common one.
         """
-        turn = (tiles.slopes - slopes[:, None]).reshape(len(slopes), -1, self._graph.ninputs)
-        tilt = np.abs(turn @ self._frame).reshape(tiles.slopes.shape) * tiles.half[:, :, None]
-        loose = np.abs(turn) @ (self._slack + self._rounding * self._extent)[..., None]
-        radius = (tilt.sum(axis=3) + loose.reshape(tiles.error.shape) + tiles.error) * (1 + self._rounding)
-        size = np.abs(tiles.value) + (np.abs(slopes) @ self._extent[..., None]).mT
-        return tiles.value - tiles.offset @ slopes.mT, radius + self._rounding * size + TINY, tilt
+        turn = tiles.slopes - slopes[..., None]
+        tilt = self._frame.mT[:, None] @ turn
+        np.abs(tilt, out=tilt)
+        tilt *= tiles.half[:, None]
+        loose = (self._slack + self._rounding * self._extent)[:, None, None] @ np.abs(turn, out=turn)
+        radius = (tilt.sum(axis=2) + loose[:, :, 0] + tiles.error) * (1 + self._rounding)
+        size = np.abs(tiles.value) + np.abs(slopes) @ self._extent[..., None]
+        return tiles.value - slopes @ tiles.offset, radius + self._rounding * size + TINY, tilt
 
 
 def _axes(generators: Array) -> Array:
@@ -178,8 +188,8 @@ def _axes(generators: Array) -> Array:
 def _bisected(live: Mask, middle: Array, half: Array, merit: Array, times: int) -> tuple[Mask, Array, Array]:
     """Halve each tile so many times, along its sides of most merit. Halving is exact."""
     for _ in range(times):
-        side = np.arange(merit.shape[2]) == merit.argmax(axis=2)[..., None]
+        side = np.arange(merit.shape[1])[:, None] == merit.argmax(axis=1)[:, None]
         half, merit = np.where(side, half / 2, half), np.where(side, merit / 2, merit)
-        middle = np.hstack([middle - side * half, middle + side * half])
-        live, half, merit = np.hstack([live, live]), np.hstack([half, half]), np.hstack([merit, merit])
+        middle = np.concatenate([middle - side * half, middle + side * half], axis=2)
+        live, half, merit = (np.concatenate([part, part], axis=-1) for part in (live, half, merit))
     return live, middle, half
