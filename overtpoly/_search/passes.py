@@ -22,15 +22,14 @@ _FINER = 1.5, 12  # the least and the most by which the tolerance falls
 _WARM_UP = 2e7  # the work that bisection gets first, unless it is losing bounds or meeting jumps
 _NOTABLE = 0.1  # of the way to the goal: a pass that gains less has got no further
 _PATIENCE = 2  # passes in a row that get no further, when there is nothing else to try
-_RATIOS = 1 / 10, 16  # the least and the most work for bisection, beside that for passes
-_AHEAD, _BEHIND, _ADVANCING, _STALLED = (
-    1 / 3,
-    3,
-    0.6,
-    2,
-)  # what that ratio is multiplied by, after such a pass
+_RATIOS = 1 / 10, 30  # the least and the most work for bisection, beside that for passes
+# What that ratio is multiplied by, after such a pass. One that is far behind counts for that much more.
+_AHEAD, _BEHIND, _ADVANCING, _STALLED = 1 / 3, 3, 0.6, 3
 _MOST_OPEN_SHARE, _MOST_STARTS = 0.3, 20_000  # past either, a pass starts from the boxes' hull
 _OF_WHAT_IS_LEFT = 0.9
+_LAST_BUT_ONE = (
+    2.5  # a pass that is ahead takes all that is left, if that is less than this many times its own
+)
 _TAILS = (0.1, 5e6), (0.01, 2.5e7)  # tolerances and work, for the steps after the verdict
 _MERGED = "the frontier filled its share of memory, so cells were merged"
 
@@ -40,6 +39,8 @@ class Passes:
 
     def __init__(self, state: SearchState, rounds: Rounds) -> None:
         self._state, self._rounds, self._started = state, rounds, time.time()
+        self._demand: Array | None = None
+        self._rate, self._last = 0.0, 0.0  # the last pass's work in a second, and on its cells alone
         self._tolerance = min(_LOOSEST, _FIRST_ERRORS / max(state.loop.horizon, 1))
         self._allowance, self._work, self._ratio = 0.0, 0.0, 1.0
         self._reached, self._excess, self._idle = -1, math.inf, 0
@@ -56,6 +57,11 @@ class Passes:
             and not rounds.at_real_edge
             and (rounds.possible or hopeful)
         )
+
+    @property
+    def ahead(self) -> bool:
+        """Whether they have given better bounds than bisection."""
+        return self._ratio < _ADVANCING and math.isfinite(self._excess)
 
     @property
     def due(self) -> bool:
@@ -75,9 +81,10 @@ class Passes:
         sparse = loop.shape or shares.sum() < _MOST_OPEN_SHARE
         if not goal.bounds_every_run or (sparse and len(boxes) <= _MOST_STARTS):
             lower, upper = boxes.lower, boxes.upper
-        done = Subdivision(loop, goal.tracker, self._plan())
+        done, started = Subdivision(loop, goal.tracker, self._plan()), time.time()
         goal.expect(state.job)
         done.run(lower, upper, lambda count: goal.advance(state.job, count))
+        self._rate = done.work / max(time.time() - started, 1e-3)
 
         before, shapes = goal.excess(state.cover.hull), state.cover.shapes
         excess = goal.excess(np.maximum(state.cover.settled, done.hull))
@@ -97,15 +104,26 @@ class Passes:
 
     def _plan(self) -> Plan:
         state, budget, work = self._state, self._state.budget, self._planned()
-        in_time = budget.seconds_left * budget.work / max(time.time() - self._started, 1e-3)
+        in_time = budget.seconds_left * (self._rate or budget.work / max(time.time() - self._started, 1e-3))
         left = _OF_WHAT_IS_LEFT * min(
             budget.room(0) * budget.work / budget.cells, budget.most_work - budget.work, in_time
         )
+        work = left if self.ahead and left < _LAST_BUT_ONE * work else min(work, left)
+        if self._work:  # the cells that a tolerance needs are about inversely proportional to it
+            self._tolerance /= float(np.clip(work / self._last, *_FINER))
         # The work goes to the steps at which the last pass failed.
         span = state.loop.horizon if self._reached < 0 else 2 * self._reached
         retire = not state.goal.bounds_every_run
         return Plan(
-            self._tolerance, min(work, left), state.widths, state.scale, budget.deadline, left, span, retire
+            self._tolerance,
+            work,
+            state.widths,
+            state.scale,
+            budget.deadline,
+            left,
+            span,
+            retire,
+            self._demand,
         )
 
     def _learn(self, done: Subdivision, excess: float | None, before: float | None, met: float) -> None:
@@ -116,7 +134,7 @@ class Passes:
         )
         factor = _ADVANCING if improved else _STALLED
         if excess is not None and before is not None and math.isfinite(min(excess, before)):
-            factor = _AHEAD if excess < before else _BEHIND
+            factor = _AHEAD if excess < before else _BEHIND * np.sqrt(excess / max(before, TINY))
         self._ratio, self._idle = (
             float(np.clip(self._ratio * factor, *_RATIOS)),
             0 if improved else self._idle + 1,
@@ -125,9 +143,8 @@ class Passes:
         self._excess = min(self._excess, math.inf if excess is None else excess)
 
         self._work, self._allowance = self._work + done.work, _GROWTH * max(done.work, self._planned() / 2)
-        # The cells that a tolerance needs are about inversely proportional to it, at best.
-        finer = 1.0 if done.loosened else (self._allowance / max(done.work - done.overhead, 1.0)) ** 0.8
-        self._tolerance /= float(np.clip(finer, *_FINER))
+        self._demand = done.demand if done.demand.all() else None
+        self._last = math.inf if done.loosened else max(done.work - done.overhead, 1.0)
 
 
 def tail_hull(state: SearchState, first: int, lower: Array, upper: Array) -> Array:

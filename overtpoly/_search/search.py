@@ -117,7 +117,7 @@ class Search(SearchState):
         if (
             self._solver_work
             and not closed
-            and (budget.work > budget.default_work or not (affordable and possible))
+            and ((budget.work > budget.default_work and not passes.ahead) or not (affordable and possible))
         ):
             return self._solve
         if not affordable:

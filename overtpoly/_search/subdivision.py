@@ -25,20 +25,20 @@ from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.folding import unknown_phases
 from overtpoly._step.period import Effort, Period
 
-_MOST_COEFFICIENTS = 6_000_000  # in the generators of a full frontier, of which a step holds about six copies
+_MOST_COEFFICIENTS = 4_000_000  # in the generators of a full frontier, of which a step holds about six copies
 _RETRY = 3  # a period whose error is this many tolerances is taken again, from halves
 _INTEGRATION_SHARE = 0.3  # of the tolerance
 _MOST_RETRIES = 24  # in one period
 _RETRIES_TO_PROVE = 4  # of those, for a cell that would fail the property though its errors are small
 _CROWDING, _HURRY = 3, 1.5  # a step may take this many even shares of the work, and of all that is left
-_LEAST_SPAN = 20
+_LEAST_SPAN, _LEAST_DEMAND = 20, 0.3  # in steps; and of the mean
 _OVERFULL, _ROOMY = 1.5, 0.6  # of the capacity: when to merge however soon, and down to how many
 _LOOSENING, _TIGHTENING, _LOOSEST = 1.6, 1.05, 0.1  # the tolerance follows the room in the frontier
 _LEAST_INTERVAL, _FIRST_INTERVAL = 5, 8  # steps between merges, each of which costs some width
 _SWELLING = 3  # a frontier that has grown this much since it was merged may overlap itself
 _MERGED_ERROR, _FORCED_ERROR, _FREE_THICKNESS = 0.6, 1.5, 3  # in tolerances
 _SMALL_FRONTIER = 16  # costs about what one cell does
-_CELL_COST, _MERGE_COST = 200, 100  # in tape entries: besides its graphs, and for each state of a cell
+_CELL_COST, _MERGE_COST = 150, 100  # in tape entries: judging a cell, and merging each state of one
 _MOST_DRAWN = 128  # boxes for the picture of each step
 _UNPROVED, _UNBROKEN = 0, 1
 
@@ -55,6 +55,7 @@ class Plan:
     most_work: float = math.inf  # it may take more than `work`, but not more than this
     span: float = math.inf  # the first steps, over which to spread the work until they are passed
     retire: bool = False  # whether decided cells are dropped; the bounds then hold for the other runs alone
+    demand: Array | None = None  # an earlier pass's, by which to share the work among the steps
 
 
 class Subdivision:
@@ -82,6 +83,11 @@ class Subdivision:
         drawn = np.clip(MOST_SHAPE_VALUES // (2 * n * (n + 1) * (loop.horizon + 1)), 1, _MOST_DRAWN)
         self.shapes = np.full((loop.horizon + 1, 2 ** int(np.log2(drawn)), n, 2), np.nan)
         """Boxes that cover each step, as a centre and a radius."""
+        self.demand = np.zeros(loop.horizon)
+        """About how many cells each period would take, if the frontier were never full."""
+        self._demand = np.ones(loop.horizon)
+        if plan.demand is not None:
+            self._demand = plan.demand + _LEAST_DEMAND * plan.demand.mean()
         self.work, self.advances = 0.0, 0
         self.reached = first
         """The last step at which no cell was lost, or beyond proof."""
@@ -132,6 +138,7 @@ class Subdivision:
                 break
             before = self.advances
             cells = self._advanced(cells, step)
+            self.demand[step] = (self.advances - before) * self._tolerance / self._plan.tolerance
             advance(self.advances // loop.horizon - before // loop.horizon)
         else:
             step = loop.horizon
@@ -163,11 +170,9 @@ class Subdivision:
         loop, plan = self._loop, self._plan
         guess = loop.controller.cost + loop.plant.cost + _CELL_COST
         cost = (self.work - self.overhead + guess) / (self.advances + 1)
-        last = min(loop.horizon, max(plan.span, 2 * step, _LEAST_SPAN))
-        even, left = (
-            plan.work / max(last - self._first, 1),
-            (plan.most_work - self.work) / max(last - step, 1),
-        )
+        demand = self._demand[: int(min(loop.horizon, max(plan.span, 2 * step, _LEAST_SPAN)))]
+        even = plan.work * demand[step] / demand[self._first :].sum()
+        left = (plan.most_work - self.work) * demand[step] / demand[step:].sum()
         return int(np.clip(min(_CROWDING * even, _HURRY * left) / cost, _SMALL_FRONTIER, self._most_cells))
 
     def _rearranged(self, cells: Cells, blame: Array, step: int) -> Cells:
@@ -250,7 +255,7 @@ class Subdivision:
         self._period.tolerate(_INTEGRATION_SHARE * self._tolerance * widths)
         image = self._period.advance(cells.sets, self._phases)
         after = advanced(cells, image, loop.features, tracker, step)
-        self.work += image.work + step_overhead(loop, len(cells), image.strides)
+        self.work += image.work + step_overhead(loop, len(cells), image.strides) + _CELL_COST * len(cells)
         self.advances, self.overhead = (
             self.advances + len(cells),
             self.overhead + step_overhead(loop, 0, image.strides),

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 2e-3  # an error of this share of an output's spread is left alone
 _CLOSE = 0.05  # a tile is fine enough within this share of the deviations seen at all the tiles' centres
 _ROUNDS = 8
 _MOST_VALUES = 1_000_000  # in one array
-_TILE_COST, _ROUND_COST = 30, 8_000  # in tape entries, besides the graph's own
+_TILE_COST, _ROUND_COST = 20, 8_000  # in tape entries, besides the graph's own
 
 
 def tiles_at(loop: CompiledLoop, level: int) -> int:
