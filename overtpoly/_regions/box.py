@@ -46,8 +46,12 @@ class Box(Region):
                 "Give all the lower bounds, then all the upper ones."
             )
         self._sides = tuple(low), tuple(high)
-        self._lower, self._upper = frozen([*map(below, low)]), frozen([*map(above, high)])
-        self._inner = frozen([*map(above, low)]), frozen([*map(below, high)])
+        # Adding zero turns -0.0 into 0.0: to NumPy's samplers, a side from 0.0 to -0.0 is inverted.
+        self._lower, self._upper, *inner = (
+            frozen([rounded(end) + 0.0 for end in side])
+            for rounded, side in ((below, low), (above, high), (above, low), (below, high))
+        )
+        self._inner = inner[0], inner[1]
 
     @property
     def lower(self) -> Array:

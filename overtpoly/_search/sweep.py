@@ -166,6 +166,6 @@ def _thinned(cells: Cells, most: int, tracker: Tracker, scale: Array | None) -> 
     crowded = counts[cells.origins] > most
     if not crowded.any():
         return cells
-    scale = np.ones(len(cells.sets.centre)) if scale is None else scale
+    scale = np.ones(len(cells.sets.centre)) if scale is None else np.nan_to_num(scale, posinf=1.0)
     fewer = cells[crowded].merged(int(np.sum(counts > most)) * most // 2, tracker, scale, by_origin=True)[0]
     return Cells.joined([cells[~crowded], fewer])

@@ -136,8 +136,14 @@ def test_the_bounds_of_a_period_hold_the_peak_within_it():
 def test_a_cover_keeps_the_bounds_of_the_boxes_that_are_done_and_of_those_that_are_not():
     cover = Cover.of(loop_of(lambda x, u: x), *corners((0, 1), (1, 2)))
     hull = np.full_like(cover.settled, 5.0)
-    assert np.all(cover.narrowed(hull, [np.array([True, True])], hull - 1).hull[:, :, 1:] == 4)
-    some = cover.narrowed(hull, [np.array([True, False])], hull - 1)
+    assert np.all(cover.narrowed(hull, [np.array([True, True])], hull - 1, INF).hull[:, :, 1:] == 4)
+    some = cover.narrowed(hull, [np.array([True, False])], hull - 1, INF)
     assert some.waiting[0].boxes.lower.tolist() == [[1]] and np.all(some.hull[:, :, 1:] == 5)
     assert np.all(replace(some, waiting=(), stuck=some.waiting).hull[:, :, 1:] == 5)
     assert some.replaced(list(some.waiting), [], []).waiting == some.waiting
+
+
+def test_branches_are_merged_though_a_state_has_no_scale():
+    loop = loop_of(lambda x, u: [3 * x[0] % 1, x[1] + x[0]], n=2, horizon=5)
+    history = sweep(loop, np.zeros((2, 1)), np.ones((2, 1)), scale=np.array([1.0, INF]))
+    assert np.all(history.upper[0] < 2)

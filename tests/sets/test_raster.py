@@ -69,4 +69,4 @@ def test_marking_goes_outward_or_inward(n):
 
 def test_a_point_on_an_edge_needs_a_cell():
     grid = Raster.blank(np.zeros(1), np.ones(1), {0: np.arange(4.0)})
-    assert not grid.holds(np.ones((1, 1)), np.ones((1, 1))).any()
+    assert grid.lacking(np.ones((1, 1)), np.ones((1, 1))).tolist() == [1]

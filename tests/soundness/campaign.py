@@ -168,23 +168,27 @@ class Trial:
         sides = [(tube.lower, tube.between_lower), (tube.upper, tube.between_upper)]
         lower, upper = (np.hstack([np.asarray(part) for part in side if part is not None]) for side in sides)
         self._hold_bounds(lower, upper, len(tube))
+        if tube.input_lower is not None:
+            low, high = np.asarray(tube.input_lower), np.asarray(tube.input_upper)
+            self._hold_bounds(low, high, len(tube) - 1, "controls")
 
-    def _hold_bounds(self, lower, upper, samples):
-        """Bounds ``(n, samples + periods)``."""
+    def _hold_bounds(self, lower, upper, samples, signals="states"):
+        """Bounds ``(signals, samples + periods)``."""
 
         def escapes(paths):
             points = np.arange(min((samples - 1) * paths.density + 1, paths.states.shape[1]))
             step, within = np.divmod(points, paths.density)
             columns = np.where(within > 0, samples + step, step)
             points, columns = (part[columns < lower.shape[1]] for part in (points, columns))
-            states = paths.states[:, points]
-            room = self.judge.accuracy * (1 + np.abs(states))
+            states = getattr(paths, signals)[:, points]
+            room = self.judge.accuracy * (10 if signals == "controls" else 1) * (1 + np.abs(states))
             with np.errstate(invalid="ignore"):
                 held = (lower[:, columns, None] <= states + room) & (states - room <= upper[:, columns, None])
             return (~held.all(axis=0) & paths.trusted[points]).any(axis=0)
 
-        self._refute("a run leaves the bounds", escapes, self.runs, self.paths, min(samples - 1, self.steps))
-        self.seen["tubes"] += 1
+        steps = int(np.clip(samples - 1, 0, self.steps))
+        self._refute(f"a run leaves the bounds on the {signals}", escapes, self.runs, self.paths, steps)
+        self.seen[f"bounds on the {signals}"] += 1
 
     def _hold_verdicts(self, runs, paths, claims, *, some=False):
         """A claim is 1 if every run keeps the property, and -1 if every run breaks it, or ``some`` run."""
@@ -282,7 +286,7 @@ def main(first, last):
             total += check(seed)
         except Exception:
             total["faults"] += 1
-            print(f"seed {seed}: {traceback.format_exc(limit=-3)}", flush=True)
+            print(f"seed {seed}: {traceback.format_exc(limit=-6)}", flush=True)
         if (seconds := time.process_time() - started) > 10:
             print(f"seed {seed} took {seconds:.0f} s", flush=True)
         if (seed + 1) % 50 == 0 or seed + 1 == last:

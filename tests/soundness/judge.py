@@ -228,6 +228,7 @@ class Judge:
         stride = fine.density // rough.density
         with np.errstate(all="ignore"):
             apart = np.abs(fine.states[:, ::stride] - rough.states) / (1 + np.abs(rough.states))
+            apart = np.concatenate([apart, np.abs(fine.controls[:, ::stride] - rough.controls) / 10])
         agreed = np.logical_and.accumulate((apart <= 0.1 * self.accuracy).all(axis=0))
         fine.trusted &= np.repeat(agreed, stride, axis=0)[stride - 1 :]
         return fine

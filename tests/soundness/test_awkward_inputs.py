@@ -7,6 +7,7 @@ import pytest
 import sympy as sp
 
 import overtpoly as op
+from tests import small
 from tests.small import assert_contains, linear_controller, random_controller, runs, system
 
 STRATEGIES = {
@@ -177,3 +178,12 @@ def test_a_plant_that_escapes_is_not_verified():
     assert "escape" in str(report)
     with pytest.raises(op.OvertPolyError, match="escapes"):
         loop.reach()
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_a_side_may_end_at_minus_zero(cut):
+    start = op.Box([0, 0.0], [1, -0.0])
+    loop = small.system(lambda x, u: [-x[0], 0], [0, 0], [1, 0], disturbance=op.Box([0, 0.0], [1, -0.0]))
+    loop.initial_set = start & op.Polytope([[1, 1]], [0.5]) if cut else start
+    loop.specification = op.Always(op.Box([-1, -1], [2, 1]))
+    assert loop.verify(max_cells=1).verdict == "verified"
