@@ -214,6 +214,28 @@ def _as_written(original: Any, owner: Any, substitute: Any) -> Any:
     return staticmethod(new)
 
 
+def _scaling(original: Any, name: str) -> Callable[[Any, Any], Any]:
+    """SymPy's answer, sooner: in ``A @ x`` a large matrix is nearly all zeros, each as slow as any term."""
+    usual = getattr(sp.Expr, name) if original is _ABSENT else original
+
+    def product(self: Any, other: Any) -> Any:
+        if type(other) in (float, int) and not other and _thread.watch and self.name in _thread.watch.names:
+            return sp.S.Zero
+        return usual(self, other)
+
+    return product
+
+
+def _sum(original: Any) -> Callable[[Any, Any], Any]:
+    """Likewise."""
+    zero = sp.S.Zero
+
+    def total(self: Any, other: Any) -> Any:
+        return self if other is zero and _thread.watch else original(self, other)
+
+    return total
+
+
 @cache
 def _wrappers() -> list[tuple[type, str, Any, Any]]:
     """Each class, the name of its attribute, what SymPy has there, and what replaces it."""
@@ -231,6 +253,10 @@ def _wrappers() -> list[tuple[type, str, Any, Any]]:
         wrap(owner, "__bool__", _truth)
     wrap(sp.Basic, "__hash__", _hash)
     wrap(sp.Expr, "equals", _equals)
+    for name in ("__mul__", "__rmul__"):
+        wrap(sp.Symbol, name, partial(_scaling, name=name))
+    for owner in (sp.Expr, sp.Integer):
+        wrap(owner, "__add__", _sum)
     if hasattr(sorting, "_node_count"):  # And and Or sort by it, and it visits a shared part along every path
         wrap(sorting, "_node_count", lru_cache(maxsize=4096, typed=True))
     for owner, substitute in ((sp.Piecewise, Piecewise), (sp.Mod, Mod)):

@@ -68,6 +68,8 @@ def _advice(error: BaseException, sizes: list[int]) -> str:
     text = str(error)
     if "truth value" in text or "Relational" in text:
         return "Python cannot compare symbols: write sympy.Piecewise, or sympy.Min, Max or Abs"
+    if "no supported conversion" in text or "not support dtype object" in text:
+        return "A SciPy sparse matrix cannot multiply symbols: write A.toarray() @ x"
     if "for ^" in text or "expecting bool" in text:
         return "Write a power as x**2, not x^2"
     if ("operand type" in text and "'list'" in text) or "multiply sequence" in text:

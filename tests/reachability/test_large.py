@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.linalg import expm
+from scipy.sparse import csr_array
 
 import overtpoly as op
 from tests.small import assert_contains, linear_controller, random_controller, runs
@@ -28,9 +29,7 @@ class Chain(op.NeuralFeedbackSystem):
         return [x[0], x[HALF]]
 
     def derivative(self, x, u):
-        rates = [sum(A[i, j] * x[j] for j in np.flatnonzero(A[i])) for i in range(N)]
-        rates[HALF] += u[0]
-        return rates
+        return A @ x + B @ u
 
 
 def extremes(system, push=0.0):
@@ -82,6 +81,15 @@ def test_a_network_and_a_nonlinear_plant(controller):
     tube = system.reach()
     assert_contains(tube, runs(system, 30))
     assert np.ptp([tube.lower, tube.upper], axis=0).max() < 2.5 and "not split" in tube.statistics.limits[0]
+
+
+def test_a_sparse_matrix_gets_advice():
+    class Sparse(Chain):
+        def derivative(self, x, u):
+            return csr_array(A) @ x
+
+    with pytest.raises(op.OvertPolyError, match="toarray"):
+        Sparse()
 
 
 def test_one_percent_decides():
