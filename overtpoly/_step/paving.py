@@ -191,5 +191,5 @@ def _bisected(live: Mask, middle: Array, half: Array, merit: Array, times: int) 
         side = np.arange(merit.shape[1])[:, None] == merit.argmax(axis=1)[:, None]
         half, merit = np.where(side, half / 2, half), np.where(side, merit / 2, merit)
         middle = np.concatenate([middle - side * half, middle + side * half], axis=2)
-        live, half, merit = (np.concatenate([part, part], axis=-1) for part in (live, half, merit))
+        live, half, merit = np.tile(live, 2), np.tile(half, 2), np.tile(merit, 2)
     return live, middle, half
