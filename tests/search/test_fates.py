@@ -71,7 +71,7 @@ def test_a_branch_that_is_lost_leaves_no_verdict_and_no_bounds(follow, where, re
 
     controller = op.Controller.from_function(lambda x: [pole(x) if where == "controller" else x[0]], 1)
     plant = lambda x, u: [-2 + sp.sign(u[0]) if where == "controller" else pole(x)]  # noqa: E731
-    loop = loop_of(plant, op.Always(op.Box([-INF], [INF])), controller, horizon=3)
+    loop = loop_of(plant, op.Always(op.Box([-INF], [INF]), steps=(0, 1)), controller, horizon=3)
     verdicts, lower, upper = follow(loop, corners((-1, 1), (-2, -1)), retire=retire)
     assert verdicts == [0, 1]
     assert np.all(lower[1:] == -INF) and np.all(upper[1:] == INF)

@@ -1,0 +1,237 @@
+"""Each allowance for rounding, held to its own claim in fractions.
+
+A line's own error has room to spare, which would hide the lack of a pad beside it. So these use exact lines.
+"""
+
+from fractions import Fraction
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import sympy as sp
+
+from overtpoly._graph.expressions import compile_expressions, real_symbols
+from overtpoly._graph.function import _around
+from overtpoly._graph.intervals import bound_outputs
+from overtpoly._graph.specialization import next_jump
+from overtpoly._graph.staircase import FLOOR
+from overtpoly._milp.linear import Linear, as_linear
+from overtpoly._sets.linear import Domain, Linearization
+from overtpoly._sets.zonotopes import Zonotopes
+from overtpoly._step import branching, flow, flowpipe, paving, rough, sliding, switching
+from overtpoly._step.picard import Corridor, corridor
+from tests.exact import exact, make_loop, within
+from tests.sets.test_rounding import bare, below
+
+CELLS = 40
+x, y = real_symbols("xy")
+PLANE = compile_expressions([0.3 * x - 0.7 * y], [x, y], "plane")
+
+
+def line_of(centre, jacobian, error=0.0):
+    return Linearization(centre, jacobian, np.zeros_like(centre) + error, np.zeros((*jacobian.shape[:2], 0)))
+
+
+def points(values):
+    return Zonotopes.of_boxes(values, values, np.arange(0))
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_cut_at_a_guard_allows_for_the_guards_size(rng, side):
+    # The guard is 1e6 + offset + slope * (x - centre), and its threshold is 1e6.
+    jump = next_jump(compile_expressions([sp.Piecewise((1, 2 * x + y >= 0), (0, True))], [x, y], "step"))
+    sets = bare(rng.normal(size=(2, CELLS)), np.tile(np.eye(2), (CELLS, 1, 1)))
+    slopes, value = np.zeros((CELLS, 1, 2)), 1e6 + 0.5 * rng.random((1, CELLS))
+    slopes[:, 0, 0] = 1 + rng.random(CELLS)
+    pieces = branching._Pieces(sets, np.arange(CELLS), np.zeros((CELLS, 1)))
+    guard = branching._Guard(jump, pieces, line_of(value, slopes), [])
+    limits = np.array([[1e6], [np.inf]] if side else [[-np.inf], [1e6]])
+    after = guard._within(np.ones(CELLS, dtype=bool), *limits).sets
+    crossing = exact(sets.centre[0]) + (10**6 - exact(value[0])) / exact(slopes[:, 0, 0])
+    assert within(after.lower[0], crossing, after.upper[0])
+
+
+def test_a_segment_of_a_feature_is_rounded_outward(rng, monkeypatch):
+    slopes, start = rng.random((CELLS, 1, 2)), rng.normal(size=(2, CELLS))
+    slopes[:, 0, 1] = 1.0
+    start[1] = -slopes[:, 0, 0] * start[0]  # so that the feature cancels
+    bulge = rng.random((2, 2, CELLS))
+    monkeypatch.setattr(flowpipe, "linearize", lambda graph, domain: line_of(np.zeros((1, CELLS)), slopes))
+    segment, _ = flowpipe.segment_between(points(start), points(-start), bulge, PLANE)
+    assert within(
+        -segment.start[0, 2], (exact(slopes[:, 0].T) * exact(start)).sum(axis=0), segment.start[1, 2]
+    )
+    assert within(0, (exact(slopes[:, 0].T) * exact(bulge)).sum(axis=1), segment.bulge[:, 2])
+
+
+def test_the_domain_of_a_segment_holds_both_ends(rng):
+    ends = rng.normal(size=(2, 2, CELLS))
+    states = flowpipe.Segment(*(np.stack([-end, end]) for end in ends), np.zeros((2, 2, CELLS)))
+    domain = flowpipe._swept(*(points(end).domain() for end in ends), states)
+    for sign, end in zip((-1, 1), ends, strict=True):
+        assert within(
+            0, abs(exact(domain.centre) + sign * exact(domain.generators[0]) - exact(end)), domain.slack
+        )
+
+
+def test_the_domain_of_a_rough_step_holds_all_that_it_sweeps(rng, monkeypatch):
+    start, speed, domains = 1e3 * rng.normal(size=(1, CELLS)), rng.random((1, CELLS)), list[Domain]()
+
+    def linearize(graph, domain):
+        domains.append(domain)
+        return line_of(0 * start, np.zeros((CELLS, 1, 1)))
+
+    monkeypatch.setattr(rough, "linearize", linearize)
+    box = Corridor(start - 1, start + 1, np.ones(CELLS, dtype=bool), speed, speed)
+    rough.first_order(compile_expressions([x], [x], "rate"), points(start), box, 0.1)
+    ends = exact(start) + exact(speed) * [[0], [Fraction(0.1)]]
+    assert within(0, abs(ends - exact(domains[0].centre)), domains[0].slack)
+
+
+def test_the_rates_of_a_corridor_are_rounded_outward(rng):
+    rate, start = compile_expressions([sp.Float(1e-3) / 3], [x], "rate"), np.zeros((1, 1))
+    low, high = map(exact, bound_outputs(rate, start, start))
+    for noise in rng.random((8, 1)):
+        box = corridor(rate, points(start), 0.1, noise)
+        assert within(box.slowest, np.array([low - exact(noise), high + exact(noise)]), box.fastest)
+
+
+def test_a_remainder_allows_for_the_powers_of_the_step(rng, monkeypatch):
+    coefficients = rng.normal(size=(2, CELLS))
+    monkeypatch.setattr(flow, "bound_outputs", lambda *arguments: (coefficients, coefficients))
+    box = SimpleNamespace(lower=None, upper=None, found=np.ones(CELLS, dtype=bool))
+    low, high = flow.Flow(make_loop(lambda x, u: [x[0]], [0], [1]), 0, disturbed=True)._coefficients(
+        box, 2, 0.1
+    )
+    assert within(low[:, 0], exact(coefficients) * [[Fraction(0.1) ** 2], [Fraction(0.1) ** 3]], high[:, 0])
+
+
+def test_a_rough_step_allows_for_the_rounding_of_the_disturbances_integral():
+    steps = flow.Flow(make_loop(lambda x, u: [0], [0], [1], noise=([-0.3], [0.3])), 0, disturbed=True)
+    zero, slopes = np.zeros((1, 1)), np.zeros((1, 1, 2))
+    stride = flow.Stride(1, line_of(zero, slopes, 1.0), np.zeros((1, 1, 1)), zero, 0)
+    for h in np.arange(1, 9) / 10:
+        mended = steps._mended(stride, flow._Rough(np.ones(1, dtype=bool), line_of(zero, slopes)), h)
+        assert exact(mended.extra).item() + exact(mended.line.error).item() >= Fraction(h) * exact(
+            steps._noise
+        )
+
+
+@pytest.mark.parametrize("cause", ["centre", "dust"])
+def test_the_slack_of_a_tile_holds_the_dust_and_the_rounding_of_its_centre(rng, cause):
+    centre, dust = 1e3 * rng.normal(size=(2, CELLS)) * (cause == "centre"), 1e3 * (cause == "dust")
+    sets = bare(centre, rng.normal(size=(CELLS, 2, 3)), dust)
+    tiling = paving._Paving(PLANE, sets, np.ones((CELLS, 1)))
+    tiles = tiling._tiles(np.ones((CELLS, 1), dtype=bool), *np.full((2, CELLS, 2, 1), 0.5))
+    moved = abs(exact(tiles.offset[:, :, 0]) - exact(tiling._frame).sum(axis=2) / 2)
+    assert within(0, moved + exact(sets.dust.T), tiling._slack)
+
+
+@pytest.mark.parametrize("cause", ["value", "error", "slopes"])
+def test_the_deviation_on_a_tile_is_rounded_outward(rng, cause):
+    sets = bare(np.zeros((2, CELLS)), rng.normal(size=(CELLS, 2, 3)))
+    tiling, half = paving._Paving(PLANE, sets, np.ones((CELLS, 1))), np.full((CELLS, 2, 1), 0.5)
+    value, error = (1e3 * rng.random((CELLS, 1, 1)) * (cause == name) for name in ("value", "error"))
+    slopes, offset = rng.normal(size=(CELLS, 1, 2, 1)), rng.normal(size=(CELLS, 2, 1)) / 9
+    common = slopes[..., 0] * (cause == "value")
+    tiles = paving._Tiles(None, half, half, offset, value, slopes, error, None)
+    centre, radius, _ = tiling._deviations(tiles, common)
+    for cell in range(CELLS):
+        turn = exact(slopes[cell, :, :, 0]) - exact(common[cell])
+        real = exact(value[cell]) - exact(common[cell]) @ exact(offset[cell])
+        reach = abs(turn @ exact(tiling._frame[cell])).sum() / 2 + abs(turn) @ exact(tiling._slack[cell])
+        assert within(0, abs(real - exact(centre[cell])) + reach + exact(error[cell]), radius[cell])
+
+
+def greatest(objective, normal, room):
+    """Of ``objective @ e`` where ``|e| <= 1`` and ``normal @ e + room >= 0``, by duality."""
+    prices = [0, *(-a / b for a, b in zip(objective, normal, strict=True) if a * b < 0)]
+    return min(abs(objective + price * normal).sum() + price * room for price in prices)
+
+
+@pytest.mark.parametrize("share", [-1, -0.3, 2])
+def test_a_constrained_bound_is_rounded_outward(rng, share):
+    objective, normal = rng.normal(size=(2, CELLS, 12))
+    normal[:, 0] *= 1e-6
+    room = -below(-Fraction(share) * abs(exact(normal)).sum(axis=1))
+    real = [greatest(*map(exact, parts)) for parts in zip(objective, normal, room, strict=True)]
+    assert within(-np.inf, np.array(real), switching._constrained(objective, normal, room))
+
+
+def sides_of(monkeypatch, cell, value, slopes, error=0.0):
+    line = line_of(np.array([[value]]), np.array([[slopes]]), error)
+    monkeypatch.setattr(switching, "linearize", lambda graph, domain: line)
+    return switching.Sides(PLANE, cell)
+
+
+def test_the_crossing_of_a_guard_is_rounded_outward(rng, monkeypatch):
+    for value, error in rng.random((8, 2)) * [1, 1e-3]:
+        sides = sides_of(monkeypatch, points(np.zeros((2, 1))), value, [1.0, 1.0], error)
+        assert within(-np.inf, exact([-value, value]) + Fraction(error), sides.crossing)
+
+
+@pytest.mark.parametrize("thin", ["direction", "normal"])
+def test_the_reach_of_a_side_allows_for_products_that_cancel(rng, monkeypatch, thin):
+    for edge in rng.normal(size=(10, 2)):
+        across = np.array([edge[1], -edge[0]]) / 3
+        normal, direction = (across, edge) if thin == "normal" else (0 * edge, across)
+        cell = bare(np.zeros((2, 1)), edge[None, :, None])
+        found = sides_of(monkeypatch, cell, 0.0, normal).greatest(np.array([[direction]] * 2))
+        for sign, bound in zip((-1, 1), found[:, 0], strict=True):
+            parts = (exact([vector]) @ exact(edge) for vector in (direction, sign * normal))
+            assert greatest(*parts, 0) <= bound
+
+
+@pytest.mark.parametrize("inverted", [True, False])
+def test_the_frame_of_a_guards_tiles_holds_the_cell(rng, monkeypatch, inverted):
+    if not inverted:
+        monkeypatch.setattr(np.linalg, "inv", np.zeros_like)
+    for generators in rng.normal(size=(10, 1, 2, 4)):
+        sides = sides_of(monkeypatch, bare(np.zeros((2, 1)), generators), 0.0, [1.0, 0.5])
+        sides._frame()
+        weights = exact(sides._weights)
+        assert within(0, abs(weights).sum(axis=1), 1)
+        assert within(
+            0, abs(exact(sides._generators) - exact(sides._basis) @ weights).sum(axis=1), sides._slack
+        )
+
+
+def test_a_sliding_step_allows_for_what_its_readings_lack(rng, monkeypatch):
+    # The next state is known exactly, and is read as a third of itself, three times over.
+    for value in 1 + rng.random(8):
+        readings = np.array([[0, 1 / 3, 0]])
+        model = sliding._Model(np.zeros((1, 1)), np.array([[3.0]]), readings)
+        third = exact(value) * Fraction(1 / 3)
+        ends = (
+            np.array([value, below(np.array([third]))[0]]),
+            np.array([value, -below(np.array([-third]))[0]]),
+        )
+        monkeypatch.setattr(sliding, "_model", lambda *arguments, model=model: model)
+        monkeypatch.setattr(sliding, "_bounds", lambda *arguments, ends=ends: ends)
+        graph = compile_expressions([x], [x], "same")
+        relay = sliding.Relay(graph, graph, graph)
+        step = sliding._step(relay, points(np.array([[value]])), 0)
+        centre, error = exact(step.vectors[:2, 0])
+        assert abs(centre - Fraction(value)) <= error + abs(exact(step.generators)).sum()
+
+
+def test_an_interval_is_within_its_centre_and_radius(rng):
+    lower, upper = -rng.random(CELLS), 1e3 * rng.random(CELLS)
+    centre, radius = _around(lower, upper)
+    assert within(0, abs(exact([lower, upper]) - exact(centre)), radius)
+
+
+def test_a_staircase_allows_for_rounding(rng):
+    slope, ends = rng.random(CELLS), 0.5 + rng.random(CELLS) / 4
+    low, high = FLOOR.deviation(slope, ends, ends)
+    assert within(low, -exact(slope) * exact(ends), high)
+    assert FLOOR.cell(2.0**53).high >= 2**53 + 1
+
+
+def test_a_linear_expression_allows_for_rounding(rng):
+    constant, coefficients = rng.normal(size=CELLS), rng.random((CELLS, 3))
+    vector = Linear(np.arange(3), coefficients, constant, np.zeros(CELLS))
+    assert within(-np.inf, exact(constant) + exact(coefficients).sum(axis=1), vector.bounds()[1])
+    total = vector + vector[::-1]
+    assert within(0, abs(exact(total._constant) - exact(constant) - exact(constant[::-1])), total._error)
+    assert abs(Fraction(1, 3) - Fraction(1 / 3)) <= as_linear(1 / 3)._error.item()
