@@ -17,15 +17,17 @@ _PARALLEL = 0.03  # generators that differ by less than this share of the set's 
 def cut(sets: Zonotopes, normal: Array, low: Array, high: Array) -> tuple[Zonotopes, Mask]:
     """Sets that hold every point with ``low <= normal @ x <= high``, and which cells may have such points.
 
-    ``normal`` is ``(n, cells)``. A limit that is infinite or NaN cuts nothing.
+    ``normal`` is ``(n, cells)``. A limit that is NaN cuts nothing.
     """
     rounding = (sum(sets.generators.shape[1:]) + 8) * EPS
     sizes = np.abs(sets.centre) + sets.radius
     # normal @ x = normal @ centre + weights @ e ± doubt, with the weights as computed.
     weights = np.einsum("nc,cng->cg", normal, sets.generators)
     level = (normal * sets.centre).sum(axis=0)
-    doubt = (np.abs(normal) * (sets.dust + rounding * sizes)).sum(axis=0) * (1 + rounding) + TINY
-    least, most = low - level - doubt - 4 * EPS * np.abs(low), high - level + doubt + 4 * EPS * np.abs(high)
+    # That takes n / 2 of the EPS in `rounding`. The others cover the next two lines, since the sizes include
+    # the dust, and a limit matters only if it is within |normal| @ sizes of the level.
+    doubt = (np.abs(normal) * (sets.dust + rounding * sizes)).sum(axis=0) + TINY
+    least, most = low - level - doubt, high - level + doubt
     return _restricted(sets, weights, least, most, *_boxes_within(sets.lower, sets.upper, normal, low, high))
 
 
@@ -41,9 +43,10 @@ def _restricted(
 
     # Each e is limited by what the others can make up: for a positive weight w,
     # w e >= least - (reach - w), and w e <= most + (reach - w).
+    # Solving for e moves w e by under 6 EPS * reach, and the reach has 8 to spare.
     steep = np.abs(weights) + TINY
-    bottom = np.clip(1 - ((reach - least) * (1 + 4 * EPS))[:, None] / steep - 2 * EPS, -1, 1)
-    top = np.clip(((reach + most) * (1 + 4 * EPS))[:, None] / steep - 1 + 2 * EPS, -1, 1)
+    bottom = np.clip(1 - (reach - least)[:, None] / steep, -1, 1)
+    top = np.clip((reach + most)[:, None] / steep - 1, -1, 1)
     free = ~(np.abs(weights) > TINY / EPS)
     shift = np.where(free, 0.0, 0.5 * (top + bottom) * np.sign(weights))
     half = np.where(free, 1.0, np.maximum(0.5 * (top - bottom), 0))

@@ -213,15 +213,16 @@ class _Guard:
         for row in np.flatnonzero((below | above).any(axis=1)):
             normal, value, error = np.zeros_like(centre), line.centre[row, which], line.error[row, which]
             normal[:inputs] = line.jacobian[which, row].T
-            # The output is within `error` of value + normal @ (x - centre).
+            # The output is within `error` of value + normal @ (x - centre). A limit that it can pass is no
+            # larger than those terms, so this room and the cut's own cover the sums with the limits too.
             shift = (normal * centre).sum(axis=0) - value
             room = (
                 error
                 + (inputs + 6) * EPS * (error + np.abs(value) + np.abs(normal * centre).sum(axis=0))
                 + TINY
             )
-            least = np.where(below[row], low[row] - 4 * EPS * abs(low[row]) + shift - room, -np.inf)
-            most = np.where(above[row], high[row] + 4 * EPS * abs(high[row]) + shift + room, np.inf)
+            least = np.where(below[row], low[row] + shift - room, -np.inf)
+            most = np.where(above[row], high[row] + shift + room, np.inf)
             sets, holds = cut(sets, normal, least, most)
             occupied &= holds
             causes = np.column_stack([line.blame[which, row], error])

@@ -95,7 +95,8 @@ class _Paving:
         self._framed = assembled(zero, weights, zero, zero - 1, zero + 1, sets.axes)  # every z
         self._rounding = (2 * graph.ninputs + 8) * EPS
         extent = np.abs(self._frame).sum(axis=2)
-        misplaced = self._rounding * (np.abs(sets.centre.T) + extent)  # the rounding of a tile's centre
+        # Half of this covers the rounding of a tile's centre, and half that of products with the frame.
+        misplaced = self._rounding * (np.abs(sets.centre.T) + extent)
         self._slack = (residual + sets.dust.T) * (1 + 2 * EPS) + misplaced
         self._extent = extent + self._slack
         # A line that is fitted to a corner of a tile strays on the rest, so only a domain is worth the box.
@@ -171,7 +172,7 @@ class _Paving:
         tilt = self._frame.mT[:, None] @ turn
         np.abs(tilt, out=tilt)
         tilt *= tiles.half[:, None]
-        loose = (self._slack + self._rounding * self._extent)[:, None, None] @ np.abs(turn, out=turn)
+        loose = self._slack[:, None, None] @ np.abs(turn, out=turn)
         radius = (tilt.sum(axis=2) + loose[:, :, 0] + tiles.error) * (1 + self._rounding)
         size = np.abs(tiles.value) + np.abs(slopes) @ self._extent[..., None]
         return tiles.value - slopes @ tiles.offset, radius + self._rounding * size + TINY, tilt

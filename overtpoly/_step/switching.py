@@ -227,7 +227,9 @@ def _constrained(objective: Array, normal: Array, room: Array) -> Array:
     opposed, sizes = objective * normal < 0, np.abs(normal)
     span = sizes.sum(axis=-1)
     empty = span * (1 + rounding) + room < 0
-    room = np.clip(room, -span, span * (1 + rounding))  # more room than that excludes nothing
+    room = np.clip(
+        room, -span, span
+    )  # more excludes nothing; the pad on the price covers the span's rounding
     kinks = np.where(opposed, -objective / normal, 0.0)
     ranking = np.argsort(kinks, axis=-1)
     rising = 2 * np.take_along_axis(sizes, ranking, -1).cumsum(axis=-1) >= (span - room)[..., None]

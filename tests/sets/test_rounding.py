@@ -105,3 +105,11 @@ def test_a_frame_holds_its_generators_as_they_are_rounded(rng):
         for g, f, w in zip(generators, frame, weights, strict=True)
     ]
     assert within(0, np.array(missed), residual)
+
+
+def test_a_shear_along_a_light_generator_keeps_the_ends_of_a_thin_strip(rng):
+    generators, weights = np.zeros((CELLS, 2, 2)), 1 + rng.random((CELLS, 2))
+    generators[:, 0, 0], weights[:, 0] = 1.0, 1e-6 * weights[:, 0]
+    sets, level = bare(np.zeros((2, CELLS)), generators), 0.9 * rng.random(CELLS)
+    after, _ = cutting._restricted(sets, weights, level, level, sets.lower, sets.upper)
+    assert all(holds(after, cell, exact([end, 0])) for cell in range(CELLS) for end in (-1, 1))

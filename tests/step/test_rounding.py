@@ -10,15 +10,18 @@ import numpy as np
 import pytest
 import sympy as sp
 
+import overtpoly as op
 from overtpoly._graph.expressions import compile_expressions, real_symbols
 from overtpoly._graph.function import _around
 from overtpoly._graph.intervals import bound_outputs
+from overtpoly._graph.proportion import _rounded_up
 from overtpoly._graph.specialization import next_jump
 from overtpoly._graph.staircase import FLOOR
 from overtpoly._milp.linear import Linear, as_linear
+from overtpoly._results.probability import least_sum
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._sets.zonotopes import Zonotopes
-from overtpoly._step import branching, flow, flowpipe, paving, rough, sliding, switching
+from overtpoly._step import branching, flow, flowpipe, paving, rough, switching
 from overtpoly._step.picard import Corridor, corridor
 from tests.exact import exact, make_loop, within
 from tests.sets.test_rounding import bare, below
@@ -172,10 +175,10 @@ def test_the_crossing_of_a_guard_is_rounded_outward(rng, monkeypatch):
 
 @pytest.mark.parametrize("thin", ["direction", "normal"])
 def test_the_reach_of_a_side_allows_for_products_that_cancel(rng, monkeypatch, thin):
-    for edge in rng.normal(size=(10, 2)):
-        across = np.array([edge[1], -edge[0]]) / 3
+    for edge, other in rng.normal(size=(60, 2, 5)):
+        across = other - edge * (edge @ other) / (edge @ edge)
         normal, direction = (across, edge) if thin == "normal" else (0 * edge, across)
-        cell = bare(np.zeros((2, 1)), edge[None, :, None])
+        cell = bare(np.zeros((5, 1)), edge[None, :, None])
         found = sides_of(monkeypatch, cell, 0.0, normal).greatest(np.array([[direction]] * 2))
         for sign, bound in zip((-1, 1), found[:, 0], strict=True):
             parts = (exact([vector]) @ exact(edge) for vector in (direction, sign * normal))
@@ -194,25 +197,6 @@ def test_the_frame_of_a_guards_tiles_holds_the_cell(rng, monkeypatch, inverted):
         assert within(
             0, abs(exact(sides._generators) - exact(sides._basis) @ weights).sum(axis=1), sides._slack
         )
-
-
-def test_a_sliding_step_allows_for_what_its_readings_lack(rng, monkeypatch):
-    # The next state is known exactly, and is read as a third of itself, three times over.
-    for value in 1 + rng.random(8):
-        readings = np.array([[0, 1 / 3, 0]])
-        model = sliding._Model(np.zeros((1, 1)), np.array([[3.0]]), readings)
-        third = exact(value) * Fraction(1 / 3)
-        ends = (
-            np.array([value, below(np.array([third]))[0]]),
-            np.array([value, -below(np.array([-third]))[0]]),
-        )
-        monkeypatch.setattr(sliding, "_model", lambda *arguments, model=model: model)
-        monkeypatch.setattr(sliding, "_bounds", lambda *arguments, ends=ends: ends)
-        graph = compile_expressions([x], [x], "same")
-        relay = sliding.Relay(graph, graph, graph)
-        step = sliding._step(relay, points(np.array([[value]])), 0)
-        centre, error = exact(step.vectors[:2, 0])
-        assert abs(centre - Fraction(value)) <= error + abs(exact(step.generators)).sum()
 
 
 def test_an_interval_is_within_its_centre_and_radius(rng):
@@ -235,3 +219,28 @@ def test_a_linear_expression_allows_for_rounding(rng):
     total = vector + vector[::-1]
     assert within(0, abs(exact(total._constant) - exact(constant) - exact(constant[::-1])), total._error)
     assert abs(Fraction(1, 3) - Fraction(1 / 3)) <= as_linear(1 / 3)._error.item()
+
+
+def test_the_error_on_a_guards_tile_holds_the_slack(monkeypatch):
+    sides = sides_of(monkeypatch, bare(np.zeros((2, 1)), np.eye(2)[None]), 0.0, [1.0, 0.5], 1e6)
+    sides._frame()
+    monkeypatch.setattr(
+        switching,
+        "linearize",
+        lambda *_: Linearization(
+            np.zeros((1, 1)), np.ones((1, 1, 2)), np.full((1, 1), 1e6), np.ones((1, 1, 2))
+        ),
+    )
+    assert sides._lined(np.zeros((1, 2)), np.ones((1, 2))).error > 1e6
+
+
+def test_an_implied_limit_is_rounded_up():
+    assert _rounded_up(Fraction(1, 3)) > Fraction(1, 3)
+
+
+def test_probabilities_are_rounded_outward(rng):
+    assert least_sum(np.array([0.1, 0.2])) <= Fraction(0.1) + Fraction(0.2)
+    whole = op.Box([0], [1])
+    for edge in rng.random(8) / 1000:
+        sliver = op.Partition(whole, [[0, edge]], [[edge, 1]], [1, 0])
+        assert sliver.failure_probability()[1] >= 1 - Fraction(edge)
