@@ -2,10 +2,11 @@
 
 The growth of plain simulation is measured beside it: that is what the arithmetic needs. A wider network is
 the shipped one with each neuron repeated, so the closed loop stays the same. "memory" multiplies the states,
-the horizon and the cells in turn by the largest factor.
+the horizon and the cells in turn by the largest factor. "large" bounds the temperatures along a heated rod.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from benchmarks import harness
 from benchmarks.arch_comp import EULER_INSTANCES
 from benchmarks.yardstick import PlainLoop, monte_carlo
 
-STUDIES = ("horizon", "width", "memory")
+STUDIES = ("horizon", "width", "memory", "large")
 OUT_OF_REACH = 1e-9
 """A tolerance so small that the budget of cells is what ends the run."""
 
@@ -106,6 +107,49 @@ def memory_table(loop, options):
             table.row(case, states, grown.horizon, *run.value, run.seconds, run.megabytes)
 
 
+class Rod(op.NeuralFeedbackSystem):
+    """Heat flows along a rod, of which the controller sees four points and heats one end."""
+
+    inputs, dt = 1, 0.1
+
+    def default_controller(self):
+        rng, sizes = np.random.default_rng(0), (4, 16, 16, 1)
+        weights = [rng.normal(size=(b, a)) / np.sqrt(a) for a, b in pairwise(sizes)]
+        return op.Controller.from_weights(weights, [0.2 * rng.normal(size=b) for b in sizes[1:]])
+
+    def observation(self, x):
+        return [x[0], x[1], x[len(x) // 2], x[-1]]
+
+    def derivative(self, x, u):
+        padded = [u[0], *x, 0]
+        return [padded[i] - 2 * x[i] + padded[i + 2] for i in range(len(x))]
+
+
+def bound_rod(states, horizon, push=0.0, integration="euler"):
+    """The tube's mean width at the last step, over that of the few runs which it was compared with."""
+    start, disturbance = op.Box(np.full(states, 0.9), 1.1), op.Box(np.full(states, -push), push)
+    rod = Rod(
+        states=states, horizon=horizon, initial_set=start, disturbance=disturbance, integration=integration
+    )
+    tube = rod.reach(progress=False)
+    return (tube.upper - tube.lower)[:, -1].sum() / (tube.attained_upper - tube.attained_lower)[:, -1].sum()
+
+
+def large_table(options):
+    n, steps = options.states, options.steps
+    cases = {
+        "Euler": (n, steps),
+        "disturbed": (n, steps, 0.01),
+        "continuous": (n, steps // 5, 0.0, "continuous"),
+        "twice the states": (2 * n, steps),
+    }
+    headings = ("case", "states", "horizon", "width over runs'", "seconds", "peak MB")
+    with harness.Table("A heated rod, from its construction to its tube", headings, cases) as table:
+        for case, arguments in cases.items():
+            run = harness.measure(bound_rod, *arguments)
+            table.row(case, *arguments[:2], run.value, run.seconds, run.megabytes)
+
+
 def plot(curves, options):
     figure = Figure(figsize=(4 * len(curves), 3.2), layout="constrained")
     for ax, (study, times) in zip(
@@ -133,17 +177,21 @@ def main(arguments=None):
     parser.add_argument("--cells", type=harness.positive, default=256, help="(default: 256)")
     parser.add_argument("--runs", type=harness.positive, default=2000, help="simulated (default: 2000)")
     parser.add_argument("--repeats", type=harness.positive, default=1, help="keep the fastest of this many")
+    parser.add_argument("--states", type=harness.positive, default=1000, help="of the rod (default: 1000)")
+    parser.add_argument("--steps", type=harness.positive, default=100, help="of the rod (default: 100)")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the curves in this image file")
     options = parser.parse_args(arguments)
     options.factors = sorted({1, *options.factors})
 
     print(harness.machine())
     loop = PlainLoop.load(options.system)
-    curves = {study: growth_table(study, loop, options) for study in options.names if study != "memory"}
+    curves = {study: growth_table(study, loop, options) for study in options.names if study in STUDIES[:2]}
     if options.plot and curves:
         plot(curves, options)
     if "memory" in options.names:
         memory_table(loop, options)
+    if "large" in options.names:
+        large_table(options)
 
 
 if __name__ == "__main__":

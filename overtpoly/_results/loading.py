@@ -26,11 +26,11 @@ def load(path: PathLike) -> Tube | Report | Partition:
     record = read_archive(path)
     try:
         record = migrated(record)
-        if "verdicts" in record:
-            return _partition(record)
-        return _report(record) if "verdict" in record else _tube(record)
+        result = (_partition if "verdicts" in record else _report if "verdict" in record else _tube)(record)
+        str(result)  # reads the statistics and the provenance, which no constructor checks
     except Exception as error:  # from the constructors, which check the contents, and from Shapely and SymPy
         raise damaged(path, error) from error
+    return result
 
 
 def _report(record: dict[str, Any]) -> Report:

@@ -93,11 +93,12 @@ def test_sharpness(rows):
 
 def test_scaling(rows, tmp_path):
     picture = tmp_path / "scaling.png"
-    scaling.main(["--system", "pendulum", "--factors", "2", "--cells", "4", "--plot", str(picture)])
+    small = ["--system", "pendulum", "--factors", "2", "--cells", "4", "--states", "3", "--steps", "5"]
+    scaling.main([*small, "--plot", str(picture)])
     found = rows()
     assert [row["horizon"] for row in found[:2]] == ["20", "40"]
     assert [row["width"] for row in found[2:4]] == ["25", "50"]
-    assert [row["states"] for row in found[4:]] == ["2", "4", "2", "2"]
+    assert [row["states"] for row in found[4:]] == ["2", "4", "2", "2", "3", "3", "3", "6"]
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 

@@ -117,6 +117,7 @@ def with_relation(tree):
         (lambda header, arrays: header.update(verdict="safe"), "damaged"),
         (lambda header, arrays: header.update(failure_kind="sometimes"), "damaged"),
         (lambda header, arrays: header.update(proved_steps=-1), "damaged"),
+        (lambda header, arrays: header["reach"]["statistics"].update(cells="many"), "damaged"),
         (lambda header, arrays: arrays.pop("reach.lower"), "damaged"),
         (lambda header, arrays: arrays.update({"reach.lower": np.full((2, 9), np.nan)}), "damaged"),
         (lambda header, arrays: arrays.update({"reach.lower": np.array([{}])}), "damaged"),
