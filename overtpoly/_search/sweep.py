@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ Observer = Callable[[Segment, int, Indices], None]
 _CALLS = 12_000  # the fixed cost of one step of one batch, in tape entries
 _BRANCHES = 8  # the most cells of one box, doubled at each level
 _TOO_WIDE = 3  # times the spread of all the real runs
+_FEW_BOXES = 16  # so few can afford the many generators that a disturbance adds over a long horizon
 _FUTILE_ERROR = 0.5  # of a state's size
 _LONG_TAIL = 50  # steps after the verdict, if they are also most of the horizon, that are left for later
 
@@ -99,6 +101,8 @@ def sweep(
     if phases is not None:
         history.phases[...] = phases
     effort = effort_at(loop, level)
+    if disturbances is None and count <= _FEW_BOXES and tiles_at(loop, 1):
+        effort = replace(effort, order=effort_at(loop, max(level, 2)).order)
     tiles = effort.tiles if disturbances is None else 0
     period = Period(loop, Effort(effort.order, level, tiles, scale, deadline), disturbed=disturbances is None)
     cells = Cells(Zonotopes.of_boxes(lower, upper, history.axes), np.arange(count), tracker.start(count))

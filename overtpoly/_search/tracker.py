@@ -8,11 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from overtpoly._arrays import Array, Indices, Mask
+from overtpoly._arrays import TINY, Array, Indices, Mask
 from overtpoly._regions.monitor import Clause
 from overtpoly._step.flowpipe import Segment
 
-# Progress is an array (fields, clauses, cells). Only the sign of the score, and REFUTED, bear on a verdict.
+# Progress is an array (fields, clauses, cells). A verdict rests on the sign of the score, on REFUTED, and on
+# the step of coming home.
 SCORE = 0
 """Not negative if every run has kept the clause so far, or has reached its goal."""
 STEP = 1
@@ -61,6 +62,8 @@ class Tracker:
     home
         For all time: the clause of being, at a sample, in a set from which every run is proved to keep the
         property. It counts only once every other goal is reached, and then the cell is done.
+    delay
+        The steps for which a cell must go on keeping the clauses after it has come home.
     dooms
         For all time, and only with ``home``. An endless goal is never missed by running out of steps.
     """
@@ -71,8 +74,10 @@ class Tracker:
         *,
         refutes: bool = False,
         home: Clause | None = None,
+        delay: int = 0,
         dooms: Sequence[Doom] = (),
     ) -> None:
+        self._delay = delay
         self.clauses = (*clauses, *filter(None, [home]))
         self._own, self._refutes, self._home, self._dooms = tuple(clauses), refutes, home, tuple(dooms)
         self._endless = np.array([clause.endless for clause in self.clauses], dtype=bool)
@@ -126,7 +131,7 @@ class Tracker:
         """The cells whose verdict cannot change after ``step``."""
         kept = progress[SCORE] >= 0
         if self._home:
-            proved = kept[-1]
+            proved = kept[-1] & ~self._waiting(progress, step)
         else:
             proved = (kept & (self._goals | (self._lasts <= step))[:, None]).all(axis=0)
         return proved | self._broken(progress, step)
@@ -141,7 +146,8 @@ class Tracker:
 
     def kinds(self, progress: Array) -> Array:
         """Rows on which cells must agree to be merged. Any one's progress then serves for them all."""
-        return np.concatenate([progress[SCORE] >= 0, progress[REFUTED]])
+        entries = [np.where(progress[SCORE, -1:] >= 0, progress[STEP, -1:], -1)] if self._delay else []
+        return np.concatenate([progress[SCORE] >= 0, progress[REFUTED], *entries])
 
     def standing(self, progress: Array, step: int, *, lost: bool = False) -> Standing:
         """Of cells that are followed no further than ``step``, being decided, at the horizon or ``lost``."""
@@ -149,8 +155,9 @@ class Tracker:
         if not self.clauses:
             nowhere = np.zeros_like(cells)
             return Standing(np.zeros(len(cells)), nowhere, nowhere, nowhere > 0)
+        progress = progress.copy()
+        progress[SCORE, -1, self._waiting(progress, step)] = -TINY
         if lost:
-            progress = progress.copy()
             for row in np.flatnonzero(~self._goals & (self._lasts > step)).tolist():
                 self._scored(
                     progress, row, max(step + 1, self.clauses[row].first), np.full(len(cells), -np.inf)
@@ -161,6 +168,11 @@ class Tracker:
             weakest = np.where(own.min(axis=0) < 0, own.argmin(axis=0), weakest)
         score, when = progress[SCORE, weakest, cells], progress[STEP, weakest, cells].astype(np.intp)
         return Standing(score, when, weakest, self._broken(progress, step))
+
+    def _waiting(self, progress: Array, step: int) -> Mask:
+        """The cells that came home less than the delay ago."""
+        recent = step < progress[STEP, -1] + self._delay
+        return np.asarray(recent & (progress[SCORE, -1] >= 0) & bool(self._delay))
 
     def _broken(self, progress: Array, step: int) -> Mask:
         over = ~self._goals | ((self._lasts <= step) & ~self._endless)

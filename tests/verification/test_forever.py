@@ -12,12 +12,13 @@ import sympy as sp
 import overtpoly as op
 from overtpoly._job import Job
 from overtpoly._search.budget import Budget
+from overtpoly._search.sweep import sweep
 from overtpoly._sets.raster import Raster
 from overtpoly._verification.forever import induction, verify
 from overtpoly._verification.forever.allowance import Allowance
 from overtpoly._verification.forever.clauses import lasting
 from overtpoly._verification.forever.roles import Roles
-from overtpoly._verification.forever.traps import Round, checked
+from overtpoly._verification.forever.traps import Candidate, Round, checked
 from tests import small
 
 
@@ -50,12 +51,15 @@ def assert_holds_runs(system, report, later=300):
         assert report.invariant.contains(states[:, :, last:].reshape(len(states), -1).T).all()
 
 
-def is_trap(system, lower, upper, steps=8, work=1e6):
+def is_trap(system, lower, upper, steps=8, delay=0, work=1e6):
     """Whether this box passes the check, however unlikely a candidate it is."""
     loop = system.loop
     round_ = Round(loop, lasting(loop), Roles.of(loop, lasting(loop)), loop.initial_set.lower)
     box = Raster(np.array(lower, dtype=float), np.array(upper, dtype=float))
-    return checked(round_, box, steps, Allowance(Budget.starting_now(work), Job()), work) is not None
+    return (
+        checked(round_, Candidate(box, steps, delay), Allowance(Budget.starting_now(work), Job()), work)
+        is not None
+    )
 
 
 def spiral(x, y):
@@ -111,6 +115,75 @@ def test_the_way_round_includes_the_time_between_samples():
 
     assert is_trap(system(1.6), [-1, -1], [1, 1], steps=1, work=5e6)
     assert not is_trap(system(1.2), [-1, -1], [1, 1], steps=1, work=5e6)
+
+
+def test_a_delay_excuses_only_what_never_happens_again():
+    swing = endless(lambda x, y: [0.1 * y, 3 * x], [0, 0], [1, 1], op.Settles(ball(2, (0, 0))))
+    assert [is_trap(swing, [-1, -1], [1, 1], delay=delay) for delay in (1, 2)] == [False, True]
+
+    def round_of_four(x):  # by way of 1, 2 and 3
+        return [sp.Piecewise((x + 1, x < 2.5), ((x - 3) / 2, True))]
+
+    def passes(limit, delay):
+        system = endless(round_of_four, [0], [0.1], op.Settles(ball(limit)))
+        return is_trap(system, [-0.1], [0.1], delay=delay)
+
+    assert passes(3.5, 1)
+    assert not any(passes(2.5, delay) for delay in range(1, 6))
+
+
+@pytest.mark.parametrize(
+    ("limit", "steps", "proved"), [(6, 8, True), (6, 7, False), (4, 8, False), (4, 20, False)]
+)
+def test_a_run_in_a_trap_is_followed_through_its_delay(limit, steps, proved):
+    """Runs start in the trap, and swing out to 5 before they draw in."""
+    loop = endless(lambda x, y: [x / 2 + 5 * y, y / 2], [0, 0], [0, 1], op.Always(ball(limit, (0, 0)))).loop
+    proof = induction.Induction(loop, Allowance(Budget.starting_now(1e6), Job()))
+    round_ = Round(loop, lasting(loop), proof.keeping.roles, loop.initial_set.lower)
+    trap = checked(round_, Candidate(Raster(-np.ones(2), np.ones(2)), 10, 8), proof.allowance, 1e6)
+    proof.keeping.traps.append(trap)
+    start, tracker = (np.zeros((2, 1)), np.array([[0.0], [1.0]])), proof.tracker(steps, refutes=False)
+    history = sweep(replace(loop, horizon=steps), *start, tracker=tracker, retire=True)
+    assert (history.standing.score >= 0) == proved
+
+
+def pendulum(x, v):
+    return [x + 0.1 * v, 0.9 * v - 0.1 * sp.sin(x)]
+
+
+def van_der_pol(x, v):
+    return [x + 0.1 * v, v + 0.1 * ((1 - x**2) * v - x)]
+
+
+HARD_TO_TRAP = {
+    "a disturbance leaves little room": lambda: endless(
+        pendulum,
+        [0.4, 0],
+        [0.6, 0.1],
+        op.Settles(ball(0.165, (0, 0))),
+        disturbance=op.Box([0, -0.01], [0, 0.01]),
+    ),
+    "the rest moves with a constant": lambda: endless(
+        lambda x, z, c: [0.7 * x + 0.1 * (c - z), z + 0.1 * x, c],
+        [0, 0, -1],
+        [1, 0, 1],
+        op.Settles(op.Box([-0.01, -inf, -inf], [0.01, inf, inf])),
+    ),
+    "the rest is not hyperbolic": lambda: endless(
+        lambda x: [x - 0.1 * x**3], [0.5], [1], op.Settles(ball(0.2))
+    ),
+    "one start rests inside a cycle": lambda: endless(
+        van_der_pol, [-1, -1], [1, 1], op.Always(ball(4, (0, 0)))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD_TO_TRAP)
+def test_a_proof_closes_though(name):
+    system = HARD_TO_TRAP[name]()
+    report = system.verify()
+    assert report
+    assert_holds_runs(system, report)
 
 
 def test_a_late_failure_is_found():

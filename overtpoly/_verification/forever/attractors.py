@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from overtpoly._arrays import TINY, Array, Mask
 from overtpoly._loop.closed_loop import CompiledLoop
+from overtpoly._regions.box import Box
+from overtpoly._search.sweep import sweep
 from overtpoly._verification.forever.allowance import Allowance
 from overtpoly._verification.forever.roles import Roles
 from overtpoly._verification.sorting import is_disturbed
@@ -15,8 +17,11 @@ from overtpoly._verification.sorting import is_disturbed
 _NUDGE = 1e-6  # of a state's size, for a finite difference
 _NEWTON_STEPS, _AT_REST = 12, 1e-9
 _RECURRENCE = 0.1  # of its width: how far the hull of a run that has settled may still move
-_MOST_RETURN, _LEAST_RETURN = 3000, 4  # steps
+MOST_RETURN, _LEAST_RETURN = 3000, 4  # steps
 _SHRUNK = 0.5  # the return is given the time in which the linear loop shrinks a box to this
+_SLOWING = 0.9  # of the distance that a run covered in as many steps before
+_JITTER = 1e-3  # of a state's size, to leave an unstable equilibrium
+_MOST_SPREAD = 1.5  # times the width of the runs: a wider enclosure is taken to be loose
 _CLOUD_RUNS = 32
 _FORGETTING = 4  # times the return, for runs to forget where they began
 
@@ -30,6 +35,7 @@ class Attractor:
     upper: Array
     shape: Array  # (n,): the proportions of a margin, at the size of the states
     steps: int  # should be enough for a return
+    at_rest: bool  # whether it is round a stable equilibrium
 
 
 @dataclass(frozen=True)
@@ -39,13 +45,24 @@ class Seed:
     state: Array
     jacobian: Array | None  # in the smooth states, if it is a stable equilibrium
     steps: int  # in which its run came back to it, if not
+    repelling: bool = False  # whether its run rests there, though it is not stable
 
 
 @np.errstate(all="ignore")
 def seeds_of(
-    loop: CompiledLoop, roles: Roles, states: Array, scale: Array, allowance: Allowance, *, cycles: bool
+    loop: CompiledLoop,
+    roles: Roles,
+    states: Array,
+    scale: Array,
+    allowance: Allowance,
+    *,
+    cycles: bool,
+    last: bool,
 ) -> list[Seed | None]:
-    """For each run ``(n, runs, steps)``: the equilibrium that it nears, or its end if it goes round."""
+    """For each run ``(n, runs, steps)``: the equilibrium that it nears, or else its end.
+
+    That is given with ``cycles`` if the run goes round, and at the ``last`` look if it so much as slows down.
+    """
     steps = states.shape[2]
     earlier, later = states[:, :, steps // 3 : 2 * steps // 3], states[:, :, 2 * steps // 3 :]
     rests, jacobians, stable = _equilibria(loop, roles, states[:, :, -1], scale, allowance)
@@ -56,11 +73,15 @@ def seeds_of(
     nearing = stable & ((after < before) | (after < _NUDGE) | is_disturbed(loop))
     moved = np.maximum(*(np.abs(end(earlier, axis=2) - end(later, axis=2)) for end in (np.min, np.max)))
     allowed = _RECURRENCE * np.ptp(later, axis=2) + _AT_REST * scale[:, None]
-    settled = (moved <= allowed)[roles.moving].all(axis=0) & cycles
+    before, after = (
+        (np.ptp(part, axis=2) / scale[:, None])[roles.moving].max(axis=0, initial=0)
+        for part in (earlier, later)
+    )
+    settled = ((moved <= allowed)[roles.moving].all(axis=0) & cycles) | ((after < _SLOWING * before) & last)
     return [
         Seed(rests[:, run], jacobians[run], 0)
         if nearing[run]
-        else (Seed(states[:, run, -1], None, steps // 3) if settled[run] else None)
+        else (Seed(states[:, run, -1], None, steps // 3, after[run] <= _AT_REST) if settled[run] else None)
         for run in range(len(stable))
     ]
 
@@ -75,23 +96,48 @@ def attractor_of(
     allowance: Allowance,
 ) -> Attractor | None:
     """Where runs from the seed stay, under any disturbance and for any constants within the ``slab``."""
-    shape, steps = np.zeros(loop.nstates), seed.steps
-    shape[roles.smooth] = scale[roles.smooth]
-    if seed.jacobian is not None and len(roles.smooth):
-        shape[roles.smooth], steps = _box_for(seed.jacobian, scale[roles.smooth])
-    steps = int(np.clip(steps, _LEAST_RETURN, _MOST_RETURN))
+    shape, steps, smooth = np.zeros(loop.nstates), seed.steps, roles.smooth
+    shape[smooth] = scale[smooth]
     lower, upper = (np.where(roles.confined, side, seed.state) for side in slab)
-    points = seed.state[:, None, None]
+    low, high = (np.repeat(side[:, None], _CLOUD_RUNS, axis=1) for side in (lower, upper))
+    start, points = allowance.points(low, high), seed.state[:, None, None]
+    if seed.jacobian is not None and len(smooth):
+        jacobian = seed.jacobian
+        if np.any(
+            (upper > lower) & roles.constant
+        ):  # each value has its own rest; the slowest needs the time
+            rests, jacobians, stable = _equilibria(loop, roles, start, scale, allowance)
+            start[:, stable] = rests[:, stable]
+            jacobian = max([jacobian, *jacobians[stable]], key=lambda a: max(abs(np.linalg.eigvals(a))))
+        shape[smooth], steps = _box_for(jacobian, scale[smooth])
+    steps = int(np.clip(steps, _LEAST_RETURN, MOST_RETURN))
     if seed.jacobian is None or is_disturbed(loop) or np.any(upper > lower):
-        low, high = (np.repeat(side[:, None], _CLOUD_RUNS, axis=1) for side in (lower, upper))
-        start, length = allowance.points(low, high), _FORGETTING * steps
+        length = _FORGETTING * steps
+        if seed.repelling:  # a trap that holds it must hold all that its neighbours pass through
+            start += _JITTER * shape[:, None] * allowance.random.uniform(-1, 1, start.shape)
         points = allowance.simulate(loop, start, allowance.pushes(loop, _CLOUD_RUNS, length))
-        points = points[:, :, length // 2 :]
+        points = points[:, :, 0 if seed.repelling else length // 2 :]
         if not np.isfinite(points).all():
             return None
         points[roles.ignored] = seed.state[roles.ignored, None, None]
-    lower = np.where(roles.moving, points.min(axis=(1, 2)), lower)
-    return Attractor(points, lower, np.where(roles.moving, points.max(axis=(1, 2)), upper), shape, steps)
+    hull = points.min(axis=(1, 2)), points.max(axis=(1, 2))
+    if seed.jacobian is not None and is_disturbed(loop):
+        hull = _at_worst(loop, (lower, upper), hull, _FORGETTING * steps, allowance)
+    lower, upper = np.where(roles.moving, hull, (lower, upper))
+    return Attractor(points, lower, upper, shape, steps, seed.jacobian is not None)
+
+
+def _at_worst(
+    loop: CompiledLoop, rest: tuple[Array, Array], hull: tuple[Array, Array], steps: int, allowance: Allowance
+) -> tuple[Array, Array]:
+    """The hull of random runs, widened to where the worst disturbance takes a run from rest."""
+    finite = replace(loop, horizon=steps, initial_set=Box(*rest), endless=False)
+    history = sweep(finite, rest[0][:, None], rest[1][:, None], deadline=allowance.budget.deadline)
+    allowance.budget.spend(history.work, 1)
+    lower = np.minimum(history.lower[: loop.nstates, -1, 0], hull[0])
+    upper = np.maximum(history.upper[: loop.nstates, -1, 0], hull[1])
+    near = upper - lower <= _MOST_SPREAD * (hull[1] - hull[0])
+    return np.where(near, lower, hull[0]), np.where(near, upper, hull[1])
 
 
 def _equilibria(
@@ -131,10 +177,10 @@ def _box_for(jacobian: Array, scale: Array) -> tuple[Array, int]:
     It is the box round the ellipsoid of ``X = A X A' + I``, which the linear loop keeps invariant.
     """
     gramian, power = np.eye(len(scale)), jacobian
-    for _ in range(_MOST_RETURN.bit_length()):
+    for _ in range(MOST_RETURN.bit_length()):
         gramian, power = gramian + power @ gramian @ power.T, power @ power
     sides = np.sqrt(np.diag(gramian))
     sides, power, steps = sides / (sides.max() + TINY), jacobian, 1
-    while steps < _MOST_RETURN and np.any(np.abs(power) @ sides > _SHRUNK * sides):
+    while steps < MOST_RETURN and np.any(np.abs(power) @ sides > _SHRUNK * sides):
         power, steps = power @ jacobian, steps + 1
     return sides * scale, steps + steps // 4 + 2

@@ -31,8 +31,8 @@ from overtpoly._verification.tubes import unproved_clauses
 def approach_tube(loop: CompiledLoop, search: Search, traps: Sequence[Trap]) -> tuple[Tube, list[Trap]]:
     """Bounds on every run, from a search whose cells retired in ``traps``; and those that runs may enter.
 
-    The search's hull holds each run until it enters a trap, and that trap's bounds hold it from then on. So
-    no run is in a trap's care before the first step at which the hull meets it.
+    The search's hull holds each run until it has entered a trap and waited out the delay, and that trap's
+    bounds hold it from then on. No run enters a trap before the first step at which the hull meets it.
     """
     n, horizon = loop.nstates, search.loop.horizon
     samples, periods = np.split(search.hull[:, :n], [horizon + 1], axis=2)
@@ -44,7 +44,7 @@ def approach_tube(loop: CompiledLoop, search: Search, traps: Sequence[Trap]) -> 
     for trap in traps:
         apart = (own[0] < -trap.entrance.upper[:, None]) | (own[1] < trap.entrance.lower[:, None])
         meets = ~apart.any(axis=0) & (np.arange(steps + 1) >= last_finite_step(loop))
-        for entry in np.flatnonzero(meets)[:1]:
+        for entry in np.flatnonzero(meets)[:1] + trap.delay:
             top = np.array([-trap.lower, trap.upper])[:, :, None]
             for later in (samples[:, :, entry + 1 :], periods[:, :, entry:]):
                 np.maximum(later, top, out=later)

@@ -12,7 +12,7 @@ from overtpoly._sets.raster import Raster
 from overtpoly._verification.forever.allowance import Allowance
 from overtpoly._verification.forever.clauses import limits_of
 from overtpoly._verification.forever.induction import Induction, Survey
-from overtpoly._verification.forever.traps import Round, checked
+from overtpoly._verification.forever.traps import Candidate, Round, checked
 
 _MOST_TRAPS = 4
 _EARLIER = 0.65  # each box holds the runs from this share of the step from which the one before did
@@ -37,7 +37,7 @@ def widen(induction: Induction, survey: Survey, allowance: Allowance) -> None:
     always = [replace(clause, first=0) for clause in always]
     for trap in keeping.traps[:_MOST_TRAPS]:
         own = trap.entrance.holds(arrivals, arrivals)
-        if trap.entrance.axes or not own.any():
+        if trap.delay or trap.entrance.axes or not own.any():
             continue
         round_ = Round(loop, always, keeping.roles, arrivals[:, own.argmax()], (trap.entrance,))
         first, largest = ends[own, None].astype(float), tuple[Raster, ...]()
@@ -45,7 +45,7 @@ def widen(induction: Induction, survey: Survey, allowance: Allowance) -> None:
             first = _EARLIER * first
             box = _box(round_, trap.entrance, states[:, own][:, np.arange(states.shape[2]) >= first])
             steps = _steps_home(round_, box, allowance, 2 * int(ends[own].max()) + trap.steps)
-            if steps is None or not checked(round_, box, steps, allowance, _WORK):
+            if steps is None or not checked(round_, Candidate(box, steps), allowance, _WORK):
                 break
             round_, largest = replace(round_, homes=(trap.entrance, box)), (box,)
         induction.funnels += largest

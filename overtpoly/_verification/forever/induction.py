@@ -17,7 +17,7 @@ from overtpoly._search.tracker import Doom, Tracker
 from overtpoly._sets.raster import Raster
 from overtpoly._verification.forever.allowance import Allowance
 from overtpoly._verification.forever.attractors import Attractor, Seed, attractor_of, seeds_of
-from overtpoly._verification.forever.candidates import candidates, has_extent
+from overtpoly._verification.forever.candidates import candidates
 from overtpoly._verification.forever.clauses import (
     Within,
     arriving,
@@ -26,6 +26,7 @@ from overtpoly._verification.forever.clauses import (
     on_the_way,
     until,
 )
+from overtpoly._verification.forever.grids import has_extent
 from overtpoly._verification.forever.roles import Roles
 from overtpoly._verification.forever.traps import Round, Trap, checked
 from overtpoly._verification.sorting import is_disturbed
@@ -87,6 +88,11 @@ class Induction:
             self.good = (Raster(np.full(loop.nstates, -np.inf), np.full(loop.nstates, np.inf)),)
         self._scale = np.zeros(loop.nstates)
 
+    @property
+    def delay(self) -> int:
+        """The steps for which a run that has entered a trap must still be followed."""
+        return max((trap.delay for trap in self.keeping.traps), default=0)
+
     def try_harder(self) -> None:
         self.effort, self.refused = self.effort + 1, False
         for purpose in (self.keeping, *self.breaking):
@@ -95,7 +101,7 @@ class Induction:
     def tracker(self, steps: int, *, refutes: bool) -> Tracker:
         """Judges runs from the initial set for all time, by their first ``steps``."""
         clauses, dooms = until(on_the_way(self.loop), steps), self._dooms() if refutes else ()
-        return Tracker(clauses, refutes=refutes, home=self._home(steps), dooms=dooms)
+        return Tracker(clauses, refutes=refutes, home=self._home(steps), delay=self.delay, dooms=dooms)
 
     def doom_tracker(self, purpose: Purpose, steps: int) -> Tracker:
         """Finds cells broken only if they are doomed to break this one clause."""
@@ -160,9 +166,9 @@ class Induction:
             if not len(going):
                 break
             self._measure(states)
-            cycles = states.shape[2] > min(_STEPS_TO_SETTLE, longest)
+            cycles, last = states.shape[2] > min(_STEPS_TO_SETTLE, longest), states.shape[2] > longest
             for purpose in purposes:
-                attempts -= self._explore(loop, purpose, states, attempts, cycles=cycles)
+                attempts -= self._explore(loop, purpose, states, attempts, cycles=cycles, last=last)
             states, going = self._sorted(survey, states, going, dooms)
         return survey
 
@@ -192,7 +198,9 @@ class Induction:
             elif steps[-1] >= clause.last:
                 failed = np.where(met(clause) > clause.last, np.minimum(failed, clause.last), failed)
         home = first((self._home(0).margin(values, values)[0] >= 0) & (steps >= ready[:, None]))
-        doomed = np.full(len(going), np.inf)
+        home, doomed = home + self.delay, np.full(len(going), np.inf)
+        if steps[-1] < survey.pushes.shape[2]:
+            home[home > steps[-1]] = np.inf
         for doom in self._dooms() if dooms else ():
             entry = met(doom.inside)
             missed = True if doom.missed is None else met(on_the_way(loop)[doom.missed]) > entry
@@ -203,7 +211,7 @@ class Induction:
         return states[:, open_], going[open_]
 
     def _explore(
-        self, loop: CompiledLoop, purpose: Purpose, states: Array, most: int, *, cycles: bool
+        self, loop: CompiledLoop, purpose: Purpose, states: Array, most: int, *, cycles: bool, last: bool
     ) -> int:
         """Look for traps where these runs go, at most so many times, and say how many it took."""
         if purpose.breaks is not None and purpose.breaks.kind == "eventually":
@@ -212,7 +220,9 @@ class Induction:
         if not (purpose.clauses and states.shape[1] and most > 0):
             return 0
         attempts = 0
-        for seed in seeds_of(loop, purpose.roles, states, self._scale, self.allowance, cycles=cycles):
+        for seed in seeds_of(
+            loop, purpose.roles, states, self._scale, self.allowance, cycles=cycles, last=last
+        ):
             if attempts == most or self._exhausted(purpose):
                 break
             known = (*purpose.tried, *(trap.entrance for trap in purpose.traps))
@@ -254,13 +264,13 @@ class Induction:
 
     def _trapped(self, round_: Round, purpose: Purpose, attractor: Attractor) -> bool:
         """Keep the first candidate that passes the check, and say whether there was one."""
-        # Noise takes up most of the room in a box, so what is left of the start must have shrunk further.
-        allowance, steps = self.allowance, attractor.steps << bool(self.effort or purpose.roles.noise.any())
-        before = allowance.budget.work
-        for candidate in candidates(round_, replace(attractor, steps=steps), allowance, self.effort):
+        # A disturbance takes up most of the room in a box, so what is left of the start must shrink further.
+        allowance, steps = self.allowance, attractor.steps << bool(self.effort or is_disturbed(round_.loop))
+        before, attractor = allowance.budget.work, replace(attractor, steps=steps)
+        for candidate in candidates(round_, attractor, allowance, self.effort, delays=not purpose.breaks):
             if allowance.spent:
                 break
-            if trap := checked(round_, candidate, steps, allowance, self._check_work):
+            if trap := checked(round_, candidate, allowance, self._check_work):
                 purpose.traps.append(trap)
                 return True
             self.refused = True

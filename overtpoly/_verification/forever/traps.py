@@ -1,6 +1,9 @@
 """The check that closes an induction: every run from a set returns to it, and keeps some clauses meanwhile.
 
 Such a run is then again a run from the set, and at least one step later. So it keeps them for ever.
+
+With a delay ``j``, runs need not keep the clauses on the way round. They return within ``k`` steps, and keep
+them from step ``j`` to step ``j + k``. Each time from ``j`` on is that far after some return.
 """
 
 from __future__ import annotations
@@ -23,10 +26,19 @@ from overtpoly._search.tracker import Tracker
 from overtpoly._sets.raster import Raster
 from overtpoly._verification.decide import Proving
 from overtpoly._verification.forever.allowance import Allowance
-from overtpoly._verification.forever.clauses import Within, arriving, until
+from overtpoly._verification.forever.clauses import Within, arriving, hold_on, limits_of, until
 from overtpoly._verification.forever.roles import Roles
 
 _SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A set to be checked."""
+
+    entrance: Raster
+    steps: int  # that a return may take
+    delay: int = 0
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,10 @@ class Trap:
     """A set that has passed the check."""
 
     entrance: Raster
-    lower: Array  # (n,): bounds on every run from it, at all times
+    lower: Array  # (n,): bounds on every run from it, at all times from the delay on
     upper: Array
     steps: int  # no return takes longer
+    delay: int  # the steps after its entry from which a run keeps the clauses
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,21 @@ class Round:
     roles: Roles
     anchor: Array  # (n,): values for the states that are ignored
     homes: tuple[Raster, ...] = ()  # if there are any, runs must come to these and need not return
+
+    @property
+    def always(self) -> list[Clause]:
+        return [clause for clause in self.clauses if clause.kind == "always"]
+
+    def safe(self, lower: Array, upper: Array) -> Mask:
+        """The boxes ``(n, boxes)`` in which a way round may be."""
+        return hold_on(self.loop, self.always, lower, upper)
+
+    def box(self, lower: Array, upper: Array, margin: Array) -> Raster:
+        """A box with a margin on the states that move, cut to the limits that the clauses set."""
+        roles, (least, most) = self.roles, limits_of(self.always, len(margin))
+        lower = np.where(roles.moving, np.clip(lower - margin, least, most), lower)
+        upper = np.where(roles.moving, np.clip(upper + margin, least, most), upper)
+        return Raster(np.where(roles.ignored, -np.inf, lower), np.where(roles.ignored, np.inf, upper))
 
     def tracker(self, candidate: Raster, steps: int) -> Tracker:
         # A run keeps its constants, so it is within the candidate's range of them whatever its bounds say.
@@ -68,7 +96,7 @@ class Round:
 
 
 class _Returning(Proving):
-    """Every box comes home. One that is beyond help ends the attempt. It leaves the progress bar alone."""
+    """Every box is proved. One that is beyond help ends the attempt. It leaves the progress bar alone."""
 
     bounds_every_run = False
     _stuck = False
@@ -87,23 +115,36 @@ class _Returning(Proving):
         job.advance(0)
 
 
-def checked(round_: Round, candidate: Raster, steps: int, allowance: Allowance, work: float) -> Trap | None:
-    """The candidate as a trap, if so much work proves that every run from it returns within ``steps``."""
-    lower, upper = round_.starts(candidate)
-    loop, roles = round_.loop_from(lower, upper, steps), round_.roles
-    some = allowance.random.integers(lower.shape[1], size=_SAMPLES)
+def checked(round_: Round, candidate: Candidate, allowance: Allowance, work: float) -> Trap | None:
+    """The candidate as a trap, if so much work for each search proves it one."""
+    entrance, steps, delay = candidate.entrance, candidate.steps, candidate.delay
+    tracker = (replace(round_, clauses=()) if delay else round_).tracker(entrance, steps)
+    # This hull holds each run at least until it first returns, and from there it is another of these runs.
+    hull = _proved(round_, entrance, tracker, steps, allowance, work)
+    if hull is not None and delay:
+        steps = int(np.flatnonzero((hull[:, :, : steps + 1] > -np.inf).all(axis=(0, 1)))[-1])
+        window = Tracker([replace(clause, first=delay, last=delay + steps) for clause in round_.clauses])
+        if (hull := _proved(round_, entrance, window, delay + steps, allowance, work)) is not None:
+            hull = np.dstack([part[:, :, delay:] for part in np.split(hull, [delay + steps + 1], axis=2)])
+    if hull is None:
+        return None
+    (below, above), moving = hull[:, : round_.loop.nstates].max(axis=2), round_.roles.moving
+    lower, upper = np.where(moving, -below, entrance.lower), np.where(moving, above, entrance.upper)
+    return Trap(entrance, lower, upper, steps, delay)
+
+
+def _proved(
+    round_: Round, entrance: Raster, tracker: Tracker, steps: int, allowance: Allowance, work: float
+) -> Array | None:
+    """If the tracker proves every run from a set, the hull of those runs until it does."""
+    lower, upper = round_.starts(entrance)
+    loop, some = (
+        round_.loop_from(lower, upper, steps),
+        allowance.random.integers(lower.shape[1], size=_SAMPLES),
+    )
     start, pushes = allowance.points(lower[:, some], upper[:, some]), allowance.pushes(loop, _SAMPLES, steps)
     with allowance.portion(work) as budget:
         samples = simulate(loop, start, pushes, deadline=budget.deadline)
-        goal = _Returning(round_.tracker(candidate, steps))
-        search = Search(loop, goal, budget, allowance.job, samples, starts=(lower, upper))
+        search = Search(loop, _Returning(tracker), budget, allowance.job, samples, starts=(lower, upper))
         search.run()
-    if not search.goal_met or search.cover.unsettled:
-        return None
-    # The hull holds each run at least until it first returns, and from there it is another of these runs.
-    below, above = search.hull[:, : loop.nstates].max(axis=2)
-    low, high = (
-        np.where(roles.moving, -below, candidate.lower),
-        np.where(roles.moving, above, candidate.upper),
-    )
-    return Trap(candidate, low, high, steps)
+    return search.hull if search.goal_met and not search.cover.unsettled else None
