@@ -13,6 +13,7 @@ import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._graph.graph import Graph
+from overtpoly._search.edges import Edges
 from overtpoly._search.tracker import Standing, Tracker
 from overtpoly._sets.batches import concatenated
 from overtpoly._sets.clustering import Limit, clustered
@@ -101,12 +102,16 @@ class Arrival:
         )
 
 
-def arrival(cells: Cells, features: Graph, tracker: Tracker, step: int) -> Arrival:
+def arrival(
+    cells: Cells, features: Graph, tracker: Tracker, step: int, edges: Edges | None = None
+) -> Arrival:
     """Bound the monitor's quantities on the cells, and bring their progress up to date."""
     lower, upper, found = cells.sets.lower, cells.sets.upper, None
     if not len(cells):
         lower = upper = np.empty((features.ninputs + features.noutputs, 0))
         return Arrival(cells, lower, upper, None)
+    if edges:
+        lower, upper = edges.bounds(cells.sets, cells.origins)
     if features.noutputs:
         found = range_of(features, cells.sets)
         lower = np.concatenate([lower, np.fmax(found.lower, -np.inf)])  # NaN becomes no bound
@@ -115,7 +120,9 @@ def arrival(cells: Cells, features: Graph, tracker: Tracker, step: int) -> Arriv
     return Arrival(cells, lower, upper, found)
 
 
-def advanced(cells: Cells, image: Image, features: Graph, tracker: Tracker, step: int) -> Arrival:
+def advanced(
+    cells: Cells, image: Image, features: Graph, tracker: Tracker, step: int, edges: Edges | None = None
+) -> Arrival:
     """The cells one period after ``step``, given the image of their sets."""
     progress, between = cells.progress[:, :, image.parents], None
     if image.segments:
@@ -130,6 +137,6 @@ def advanced(cells: Cells, image: Image, features: Graph, tracker: Tracker, step
     if len(image.alive) < len(image.parents) and len(pieces := image.lost):
         lost, standing = image.parents[pieces], tracker.standing(progress[:, :, pieces], step, lost=True)
     after = Cells(image.sets, cells.origins[image.parents[image.alive]], progress[:, :, image.alive])
-    bounded = arrival(after, features, tracker, step + 1)
+    bounded = arrival(after, features, tracker, step + 1, edges)
     inputs = None if image.inputs is None else image.inputs[:, :, image.parents[image.alive]]
     return Arrival(after, bounded.lower, bounded.upper, bounded.features, between, lost, standing, inputs)

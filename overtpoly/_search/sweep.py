@@ -11,6 +11,7 @@ from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._graph.graph import Graph
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._search.cells import Cells, advanced, arrival
+from overtpoly._search.edges import Edges
 from overtpoly._search.history import History
 from overtpoly._search.tracker import Tracker
 from overtpoly._sets.zonotopes import Zonotopes
@@ -71,6 +72,8 @@ def sweep(
 ) -> History:
     """Bound every run from each of the boxes ``(n, boxes)``.
 
+    Unless cells ``retire``, points outside the initial set need not be covered.
+
     Parameters
     ----------
     tracker
@@ -106,7 +109,8 @@ def sweep(
     tiles = effort.tiles if disturbances is None else 0
     period = Period(loop, Effort(effort.order, level, tiles, scale, deadline), disturbed=disturbances is None)
     cells = Cells(Zonotopes.of_boxes(lower, upper, history.axes), np.arange(count), tracker.start(count))
-    history.keep(0, arrival(cells, loop.features, tracker, 0))
+    edges = Edges.of(loop.shape, cells.sets) if loop.shape and not (retire or period.cuts) else None
+    history.keep(0, arrival(cells, loop.features, tracker, 0, edges))
     leaving = bool(tracker.clauses) and not retire and (count > 1 or loop.jumps)
     complete = True  # the parts of a box inherit its phases, so they must be learnt from all its runs
     for step in range(loop.horizon):
@@ -136,7 +140,7 @@ def sweep(
         image = period.advance(cells.sets, history.phases[step], learn=complete, disturbance=pushes)
         for pieces, segment in image.segments if observer else ():
             observer(segment, step, cells.origins[image.parents[pieces]])  # type: ignore[misc]
-        after = advanced(cells, image, loop.features, tracker, step)
+        after = advanced(cells, image, loop.features, tracker, step, edges)
         history.keep_period(step, cells.origins, image, after)
         history.work += step_overhead(loop, len(cells), image.strides)
         cells, complete = after.cells, complete and after.lost is None

@@ -72,7 +72,8 @@ class Period:
         if loop.integration == "continuous":
             self._flow = Flow(loop, effort.level, disturbed=disturbed)
         self._noise = loop.disturbance.lower[:, None], loop.disturbance.upper[:, None]
-        self._kinked = loop.plant.kinked or loop.jumps
+        self.cuts = loop.plant.kinked or loop.jumps
+        """Whether it may cut sets. If not, each run keeps its ``e`` for their sides."""
 
     def tolerate(self, errors: Array) -> None:
         """Let integration make errors ``(n,)`` in each period from now on."""
@@ -98,7 +99,7 @@ class Period:
                 self._update(image, disturbance)
         if not len(image.alive):  # they may have gone while the sets still held the inputs
             image.sets, image.influence = sets.select(image.alive), Influence.at_start(0, n, sets.axes)
-        elif self._kinked:
+        elif self.cuts:
             before, (image.sets, occupied) = image.sets, clipped(image.sets)
             if image.sets is not before:
                 self._drop(image, None, empty=~occupied)
