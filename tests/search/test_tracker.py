@@ -127,3 +127,11 @@ def test_a_doom_counts_only_for_runs_that_have_missed_the_goal():
     assert verdict(tracker, [(4, 5), OUT]) == BROKEN
     assert verdict(tracker, [ACROSS, OUT]) == OPEN
     assert verdict(tracker, [(4, 5), (2, 4)]) == OPEN
+
+
+def test_a_cell_is_followed_for_the_delay_after_it_has_come_home():
+    tracker = Tracker([endless(op.Always(op.Box([0], [5])))], home=endless(op.Eventually(UNIT)), delay=2)
+    assert [verdict(tracker, [OUT, IN, OUT, OUT][:count]) for count in (2, 3, 4)] == [OPEN, OPEN, PROVED]
+    assert not tracker.decided(followed(tracker, [OUT, IN, OUT]), 2)[0]
+    early, late = (tracker.kinds(followed(tracker, samples)) for samples in ([IN, IN], [OUT, IN]))
+    assert not np.array_equal(early, late)

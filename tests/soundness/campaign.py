@@ -45,7 +45,7 @@ class Trial:
 
     def check(self):
         program, rng, seen = self.program, self.rng, self.seen
-        tame, mixed = self.paths.trusted.all(), rng.random() < 0.3
+        tame, mixed = self.paths.trusted.all(), rng.random() < 0.3 + 0.2 * program.endless
         text = "op.Always(op.Inequality(lambda x: abs(x[0]) <= 100))"
         text = program.specification(self.judge, self.paths, mixed=mixed) if tame else text
         self.source += f"Loop.specification = {text}\n"
@@ -57,7 +57,7 @@ class Trial:
         seen.update(disturbed=+(system.disturbance is not None), noisy=+system.loop.noise.any().item())
         seen["not from a box"] += system.loop.initial_region is not None
         budget = {"max_cells": 400 if program.endless else pick(rng, [1, 8, 40]), "time_limit": SECONDS}
-        budget["time_limit"] *= 1 + program.endless
+        budget["time_limit"] *= 1 + 3 * program.endless
         if mixed:
             self._attempt(self._partition, system, budget | {"max_cells": 3 * budget["max_cells"] + 30})
         else:

@@ -51,7 +51,7 @@ class Program:
 
     def __init__(self, rng):
         self._rng = rng
-        self.endless, self.jumps = rng.random() < 0.15, rng.random() < 0.6
+        self.endless, self.jumps = rng.random() < 0.25, rng.random() < 0.6
         self.kind = pick(rng, ["euler", "euler", "map", "map", "continuous"])
         self._n = n = pick(rng, [1, 2, 2] if self.endless else [1, 2, 2, 2, 3, 4])
         self._extra = pick(rng, [None] * 5 + ["constant", "clock", "mode", "mode"])
@@ -258,6 +258,7 @@ class Program:
     def _requirement(self, judge, paths, mixed, margins=(-0.05, -0.002, 0, 0.002, 0.05, 0.05, 0.5)):
         rng, density, steps = self._rng, paths.density, (paths.states.shape[1] - 1) // paths.density
         kind = pick(rng, ["Always", "Always", "Never", "Eventually", "Settles"] + ["Settles"] * self.endless)
+        avoided = kind == "Never"
         first = int(rng.integers(self.steps + 1)) * self._chance(0.6)
         last = (
             None if self._chance(0.85 if self.endless else 0.3) else int(rng.integers(first, self.steps + 1))
@@ -268,14 +269,16 @@ class Program:
         )
         window = slice(first * density, None if last is None else last * density + 1)
         x, u = paths.states[:, window], paths.controls[:, window]
-        centre = x[: self._n, rng.integers(x.shape[1]) if self._chance(0.3) else -1, rng.integers(x.shape[2])]
-        if kind == "Never" or self._chance(0.1):
+        # For all time, the runs are apart only early on.
+        point = rng.integers(min(x.shape[1], 12 * density)) if self._chance(0.3 + 0.5 * avoided) else -1
+        centre = x[: self._n, point, rng.integers(x.shape[2])]
+        if (avoided and not mixed) or self._chance(0.1):
             centre = centre + (np.ptp(x[: self._n], axis=(1, 2)) + 0.1) * rng.normal(size=self._n)
-        level, region = self._shape(np.rint(centre * 64) / 64)
+        level, region = self._shape(np.rint(centre * 256) / 256)
         levels = judge.evaluate(f"lambda x, u: {level}")(x, u)
         # A run keeps the requirement if the height is on the right side of this.
         critical = levels.max(axis=0) if kind in ("Always", "Settles") else levels.min(axis=0)
-        sign, spread = -1 if kind == "Never" else 1, np.ptp(levels) + (0.2 if self.endless else 1e-3)
+        sign, spread = -1 if avoided else 1, np.ptp(levels) + (0.2 if self.endless else 1e-3)
         height = sign * (np.max(sign * critical) + pick(rng, margins) * spread)
         height = np.quantile(critical, rng.uniform(0.2, 0.8)) if mixed else height
         height = float(np.rint(height * 16) / 16 if self._chance(0.15) else np.float32(height))

@@ -90,7 +90,8 @@ class Requirements(tuple):
 
 SP = SimpleNamespace(
     **{name: getattr(np, name) for name in (*INVERTIBLE, "exp", "log", "sqrt", "sign", "floor")},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in (*INVERTIBLE, "tan2")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in INVERTIBLE},
+    atan2=lambda y, x: np.arctan2(y + 0.0, x),  # the real numbers have no -0.0
     sec=lambda z: 1 / np.cos(z),
     sech=lambda z: 1 / np.cosh(z),
     cot=lambda z: 1 / np.tan(z),

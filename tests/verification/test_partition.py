@@ -115,6 +115,13 @@ def test_a_funnel_holds_no_start_that_fails():
     assert 1e-4 < narrow.upper < 0.0123
 
 
+@pytest.mark.parametrize("kind", [op.Never, lambda region: op.Always(~region)], ids=["never", "always"])
+def test_a_funnel_does_not_reach_over_an_obstacle(kind):
+    system = endless(lambda x: [0.7 * x], [0.8], [1], kind(op.Box([0.004], [0.0042])))
+    edges = np.array([0.004, 0.0042]) / 0.7**15
+    assert_divides_at(system.partition(0.05), edges, lambda x: (x < edges[0]) | (x > edges[1]))
+
+
 def test_worker_processes_change_nothing():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         shared = wells(RIGHT_WELL).partition(0.2, executor=executor)

@@ -63,9 +63,13 @@ def arriving(condition: Condition, first: int, last: int) -> Clause:
     return Clause("eventually", first, last, "", condition, endless=True)
 
 
-def lasting(loop: CompiledLoop) -> list[Clause]:
-    """What must hold at every instant of a run's far future, as clauses from step 0."""
-    clauses = [clause for clause in loop.monitor.clauses if clause.endless and clause.kind != "eventually"]
+def lasting(loop: CompiledLoop, *, settling: bool = True) -> list[Clause]:
+    """What must hold at every instant of a run's far future, as clauses from step 0.
+
+    Without ``settling``, a ``Settles`` is left out.
+    """
+    among = loop.monitor.clauses if settling else on_the_way(loop)
+    clauses = [clause for clause in among if clause.endless and clause.kind != "eventually"]
     return [replace(clause, kind="always", first=0) for clause in clauses]
 
 

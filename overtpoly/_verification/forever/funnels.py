@@ -10,7 +10,7 @@ from overtpoly._arrays import Array, middle
 from overtpoly._loop.simulation import quantities
 from overtpoly._sets.raster import Raster
 from overtpoly._verification.forever.allowance import Allowance
-from overtpoly._verification.forever.clauses import limits_of
+from overtpoly._verification.forever.clauses import lasting, limits_of
 from overtpoly._verification.forever.induction import Induction, Survey
 from overtpoly._verification.forever.traps import Candidate, Round, checked
 
@@ -33,8 +33,7 @@ def widen(induction: Induction, survey: Survey, allowance: Allowance) -> None:
     states = allowance.simulate(loop, survey.start[:, runs], survey.pushes[:, runs, : ends.max()])
     arrivals = states[:, np.arange(len(runs)), ends]
     # A run need not be in the region of a ``Settles`` until it is in the trap.
-    always = [clause for clause in loop.monitor.clauses if clause.endless and clause.kind == "always"]
-    always = [replace(clause, first=0) for clause in always]
+    always = lasting(loop, settling=False)
     for trap in keeping.traps[:_MOST_TRAPS]:
         own = trap.entrance.holds(arrivals, arrivals)
         if trap.delay or trap.entrance.axes or not own.any():
