@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from overtpoly._arrays import Array, frozen
+from overtpoly._arrays import LARGE, Array, frozen
 from overtpoly._checks import real_array
 from overtpoly._errors import InputError, InputTypeError, LabelError
 from overtpoly._files import PathLike
@@ -27,6 +27,7 @@ from overtpoly._results.statistics import Statistics, statistics_record
 from overtpoly._results.trajectory import Trajectory
 
 STATE_BOUNDS = ("lower", "upper", "between_lower", "between_upper", "attained_lower", "attained_upper")
+_FEW_ROWS = 20  # are printed of a large system
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -240,7 +241,10 @@ class Tube(Plottable):
             lower, upper = np.hstack([lower, self.between_lower]), np.hstack([upper, self.between_upper])
             ever = "at any time"
         table = [["state", "at step 0", f"at step {shown}", ever]]
-        for label, low, high in zip(self.state_labels, lower, upper, strict=True):
+        listed = self.state_labels if len(lower) <= LARGE else self.state_labels[:_FEW_ROWS]
+        for label, low, high in zip(listed, lower, upper, strict=False):
             pairs = (low[0], high[0]), (low[shown], high[shown]), (low.min(), high.max())
             table.append([label, *(interval_text(*pair) for pair in pairs)])
+        if rest := len(lower) - len(listed):
+            table.append([f"{rest:,} more", "", "", ""])
         return Summary(f"Tube: bounds on every run of {described.subject(self.provenance)}", facts, table)

@@ -62,7 +62,7 @@ def test_the_tube_is_nearly_exact(attributes, push, excess):
     tube, (lower, upper) = system.reach(), extremes(system, push)
     beyond = np.array([lower - tube.lower, tube.upper - upper])
     assert beyond.min() > -1e-13 and beyond.max() < excess
-    assert np.isfinite(tube.input_upper).all()
+    assert np.isfinite(tube.input_upper).all() and "182 more" in str(tube)
 
 
 @pytest.mark.parametrize(
@@ -72,10 +72,9 @@ def test_the_tube_is_nearly_exact(attributes, push, excess):
 def test_a_network_and_a_nonlinear_plant(controller):
     class Stiffening(Chain):
         def derivative(self, x, u):
-            return [
-                rate - 0.1 * sp.sin(x[i - HALF]) * int(i % 50 == 1)
-                for i, rate in enumerate(super().derivative(x, u))
-            ]
+            rates = list(super().derivative(x, u))
+            rates[HALF + 1] -= 0.1 * sp.sin(x[1])
+            return rates
 
     system = Stiffening(controller, horizon=4)
     tube = system.reach()
