@@ -35,7 +35,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.origins)
 
-    def __getitem__(self, which: Mask | Indices) -> Cells:
+    def __getitem__(self, which: Mask | Indices | slice) -> Cells:
         return Cells(self.sets.select(which), self.origins[which], self.progress[:, :, which])
 
     @classmethod

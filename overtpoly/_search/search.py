@@ -22,6 +22,7 @@ from overtpoly._search.budget import Budget
 from overtpoly._search.chatter import Chatter
 from overtpoly._search.cover import Cover, as_zonotopes
 from overtpoly._search.goal import Goal
+from overtpoly._search.lookahead import Lookahead
 from overtpoly._search.passes import Passes, tail_hull
 from overtpoly._search.rounds import Rounds
 from overtpoly._search.state import SearchState
@@ -66,6 +67,7 @@ class Search(SearchState):
         self._rounds = Rounds(self, samples)
         self._passes = Passes(self, self._rounds)
         self._chatter = Chatter.of(self, samples) if goal.subdivides and not loop.large else None
+        self._lookahead = Lookahead.of(self)
         self._formulation, self._solved = formulation, False
         self._solver_work = solver.SOLVER_WORK if solver_work is None else solver_work
         if loop.integration == "continuous" or (loop.jumps and formulation is None):
@@ -126,6 +128,8 @@ class Search(SearchState):
             return None
         if self._chatter and self._chatter.due and not self.goal_met:
             return self._chatter.refine
+        if self._lookahead and not self.goal_met and self._lookahead.is_due():
+            return self._lookahead.refine
         if subdivide and (passes.due or not rounds.possible):
             return passes.refine
         return rounds.refine if rounds.possible else None

@@ -42,7 +42,7 @@ class Zonotopes:
         generators, zero = radius.T[:, :, None] * np.eye(len(lower))[:, axes], np.zeros_like(centre)
         return cls(generators, len(axes), np.array([centre, zero, lower, upper, zero, radius]))
 
-    def select(self, cells: Mask | Indices) -> Zonotopes:
+    def select(self, cells: Mask | Indices | slice) -> Zonotopes:
         return Zonotopes(self.generators[cells], self.axes, self.vectors[:, :, cells])
 
     def domain(self, rows: int | None = None, *, deep: bool = False, whole: bool = False) -> Domain:
