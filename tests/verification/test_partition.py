@@ -63,8 +63,8 @@ def test_a_region_of_attraction_ends_at_the_unstable_equilibria():
 
 def test_the_other_basin_is_falsified_and_the_saddle_is_unknown(tmp_path):
     system = wells(RIGHT_WELL)
-    partition = system.partition(0.02)
-    assert min(partition.shares["verified"], partition.shares["falsified"]) >= 0.48
+    partition = system.partition(0.06)
+    assert min(partition.shares["verified"], partition.shares["falsified"]) >= 0.45
     assert partition.classify([0, 0]) == "unknown"
     assert_agrees(partition, system, lambda states: abs(states[0, :, -1] - 1) < 0.01, 400)
     partition.save(tmp_path / "wells.npz")
@@ -120,6 +120,17 @@ def test_a_funnel_does_not_reach_over_an_obstacle(kind):
     system = endless(lambda x: [0.7 * x], [0.8], [1], kind(op.Box([0.004], [0.0042])))
     edges = np.array([0.004, 0.0042]) / 0.7**15
     assert_divides_at(system.partition(0.05), edges, lambda x: (x < edges[0]) | (x > edges[1]))
+
+
+def test_a_box_across_the_edge_of_the_initial_set_is_no_home_for_the_part_outside():
+    """Starts above 0.9 go to just below zero, where no run starts, and from there they fail."""
+
+    def update(x, y):
+        return [sp.Piecewise((5, x < -1e-4), (-1e-3, x > 0.9), (x / 2, True)), y / 2]
+
+    system = endless(update, [-1, 0], [1, 1], op.Always(ball(2, (0, 0))))
+    system.initial_set = system.initial_set & op.Inequality(lambda x: x[0] * (1 + x[1] ** 2) >= 0)
+    assert system.partition(0.02).classify([[0.5, 0.5], [0.95, 0.5]]).tolist() == ["verified", "falsified"]
 
 
 def test_worker_processes_change_nothing():

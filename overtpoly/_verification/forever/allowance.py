@@ -16,6 +16,8 @@ from overtpoly._loop.simulation import simulate
 from overtpoly._search.budget import Budget
 from overtpoly._verification.sorting import shares_of
 
+_STEPPING, _INTEGRATING = 1_000, 15_000  # the fixed cost of simulating one period, in tape entries
+
 
 class Allowance:
     """A budget, with the job that may be interrupted and a repeatable source of random numbers."""
@@ -43,7 +45,8 @@ class Allowance:
     def simulate(self, loop: CompiledLoop, start: Array, pushes: Array) -> Array:
         """The states ``(n, runs, steps + 1)`` of runs; NaN from where the time ran out."""
         runs = simulate(loop, start, pushes, deadline=self.budget.deadline)
-        self.budget.spend(runs.work, 0)
+        calls = _INTEGRATING if loop.integration == "continuous" else _STEPPING
+        self.budget.spend(runs.work + calls * pushes.shape[2], 0)
         return runs.states
 
     def pushes(self, loop: CompiledLoop, runs: int, steps: int) -> Array:

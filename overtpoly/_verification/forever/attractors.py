@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from overtpoly._verification.sorting import is_disturbed
 
 _NUDGE = 1e-6  # of a state's size, for a finite difference
 _NEWTON_STEPS, _AT_REST = 12, 1e-9
+_STABLE = 1 - 1e-8  # a greater spectral radius may be 1, with the rounding of finite differences
 _RECURRENCE = 0.1  # of its width: how far the hull of a run that has settled may still move
 MOST_RETURN, _LEAST_RETURN = 3000, 4  # steps
 _SHRUNK = 0.5  # the return is given the time in which the linear loop shrinks a box to this
@@ -45,7 +47,7 @@ class Seed:
     state: Array
     jacobian: Array | None  # in the smooth states, if it is a stable equilibrium
     steps: int  # in which its run came back to it, if not
-    repelling: bool = False  # whether its run rests there, though it is not stable
+    repelling: bool = False  # whether its run rests there, though it is unstable
 
 
 @np.errstate(all="ignore")
@@ -78,10 +80,11 @@ def seeds_of(
         for part in (earlier, later)
     )
     settled = ((moved <= allowed)[roles.moving].all(axis=0) & cycles) | ((after < _SLOWING * before) & last)
+    repelling = (after <= _AT_REST) & (_radius(jacobians) > 1 / _STABLE)
     return [
         Seed(rests[:, run], jacobians[run], 0)
         if nearing[run]
-        else (Seed(states[:, run, -1], None, steps // 3, after[run] <= _AT_REST) if settled[run] else None)
+        else (Seed(states[:, run, -1], None, steps // 3, repelling[run]) if settled[run] else None)
         for run in range(len(stable))
     ]
 
@@ -108,7 +111,7 @@ def attractor_of(
         ):  # each value has its own rest; the slowest needs the time
             rests, jacobians, stable = _equilibria(loop, roles, start, scale, allowance)
             start[:, stable] = rests[:, stable]
-            jacobian = max([jacobian, *jacobians[stable]], key=lambda a: max(abs(np.linalg.eigvals(a))))
+            jacobian = max([jacobian, *jacobians[stable]], key=_radius)
         shape[smooth], steps = _box_for(jacobian, scale[smooth])
     steps = int(np.clip(steps, _LEAST_RETURN, MOST_RETURN))
     if seed.jacobian is None or is_disturbed(loop) or np.any(upper > lower):
@@ -164,11 +167,16 @@ def _equilibria(
         resting = ~moving & (np.abs(residual).max(axis=1, initial=0) <= _AT_REST)
         resting &= (images[:, :, 0] == states[:, going])[roles.discrete].all(axis=0)
         jacobians[going] = slopes
-        stable[going] = resting & (np.abs(np.linalg.eigvals(slopes)).max(axis=1, initial=0) < 1)
+        stable[going] = resting & (_radius(slopes) < _STABLE)
         states[np.ix_(smooth, going)] += np.clip(step, -1, 1).T * size[:, None]
         if not len(going := going[moving]):
             break
     return states, jacobians, stable
+
+
+def _radius(matrices: Array) -> Any:
+    """The spectral radius of each."""
+    return np.abs(np.linalg.eigvals(matrices)).max(axis=-1, initial=0)
 
 
 def _box_for(jacobian: Array, scale: Array) -> tuple[Array, int]:

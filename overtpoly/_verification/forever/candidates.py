@@ -14,6 +14,7 @@ from overtpoly._sets.raster import Raster
 from overtpoly._step.period import HOPELESS
 from overtpoly._verification.forever.allowance import Allowance
 from overtpoly._verification.forever.attractors import MOST_RETURN, Attractor
+from overtpoly._verification.forever.clauses import limits_of
 from overtpoly._verification.forever.grids import grids
 from overtpoly._verification.forever.traps import Candidate, Round
 
@@ -110,10 +111,16 @@ def _unsplit(round_: Round, some: list[Candidate], allowance: Allowance) -> list
 
 @np.errstate(all="ignore")
 def _simulated(round_: Round, boxes: list[Raster], steps: int, allowance: Allowance) -> tuple[Bounds, Array]:
-    """Some runs from each box: the box of each, and its quantities."""
+    """Some runs from each box: the box to which each must return, and its quantities.
+
+    Bounds will not show a return to the very face, unless a limit put the face where runs stop.
+    """
     lower, upper = (np.repeat(side, _RUNS_A_BOX, axis=1) for side in _starts(round_, boxes))
     pushes = allowance.pushes(round_.loop, lower.shape[1], steps)
     states = allowance.simulate(round_.loop, allowance.points(lower, upper), pushes)
+    (least, most), rows = limits_of(round_.always, len(lower)), round_.roles.smooth
+    lower[rows] = np.where(lower > least[:, None], np.nextafter(lower, np.inf), lower)[rows]
+    upper[rows] = np.where(upper < most[:, None], np.nextafter(upper, -np.inf), upper)[rows]
     return (lower, upper), quantities(round_.loop, states)
 
 

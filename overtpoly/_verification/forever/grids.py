@@ -21,7 +21,7 @@ _MOST_GRID_AXES = 6
 _FIRST_GRID, _FINER = 2**12, 8  # cells in all, and the factor for each further effort
 _MOST_MODES = 64  # values of a discrete state
 _STEPS_WITH_JUMPS = 16  # a cell that has branched for longer seldom returns, and costs much
-_MOST_GROWTHS, _MOST_CELLS = 16, 50_000
+_MOST_GROWTHS, _MOST_CELLS = 24, 50_000
 _MOST_HISTORY = 4_000_000  # values, in the sweep of one batch
 
 
@@ -82,7 +82,8 @@ def _grown(round_: Round, grid: Raster, steps: int, allowance: Allowance) -> Ite
         if not 0 < grid.marks.sum() <= _MOST_CELLS:
             return
         if not new.any():
-            break
+            yield grid
+            return
         (lower, upper), larger = round_.starts(grid, new), grid
         loop, tracker = round_.loop_from(lower, upper, steps), round_.tracker(grid, steps)
         for part in np.array_split(np.arange(lower.shape[1]), -(-lower.shape[1] // max(size, 1))):
@@ -94,7 +95,6 @@ def _grown(round_: Round, grid: Raster, steps: int, allowance: Allowance) -> Ite
             larger = larger.around(*_cheapest_returns(round_, grid, history))
         larger = _with_safe_cells(round_, grid, larger)
         grid, new = larger, larger.marks & ~grid.marks
-    yield grid
 
 
 def _cheapest_returns(round_: Round, grid: Raster, history: History) -> tuple[Array, Array]:
