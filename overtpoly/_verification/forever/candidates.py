@@ -117,7 +117,10 @@ def _simulated(round_: Round, boxes: list[Raster], steps: int, allowance: Allowa
     """
     lower, upper = (np.repeat(side, _RUNS_A_BOX, axis=1) for side in _starts(round_, boxes))
     pushes = allowance.pushes(round_.loop, lower.shape[1], steps)
-    states = allowance.simulate(round_.loop, allowance.points(lower, upper), pushes)
+    start = allowance.points(lower, upper)
+    for run, side in enumerate((lower, upper)):  # so that every face is tried
+        start[:, run::_RUNS_A_BOX] = side[:, run::_RUNS_A_BOX]
+    states = allowance.simulate(round_.loop, start, pushes)
     (least, most), rows = limits_of(round_.always, len(lower)), round_.roles.smooth
     lower[rows] = np.where(lower > least[:, None], np.nextafter(lower, np.inf), lower)[rows]
     upper[rows] = np.where(upper < most[:, None], np.nextafter(upper, -np.inf), upper)[rows]
