@@ -2,8 +2,8 @@
 
 Each entry of ``mutations/PART.json`` makes one step on which soundness rests slightly wrong, in a copy of the
 tree, and names the tests that must then fail. An entry with no tests is a pad that none is known to need.
-The kernel's own tests run on a fresh build of it, and the others on NumPy. ``--narrow`` replaces the tests of
-each entry by the one that failed.
+The kernel's mutations and its own tests run on a fresh build of it, and the others on NumPy.
+``--narrow`` replaces the tests of each entry by the one that failed.
 """
 
 import json
@@ -25,7 +25,7 @@ SECONDS = 40  # of the processor; a mutation can send the library round a loop f
 PRELOADED = "pytest hypothesis sympy shapely onnx pyscipopt scipy.optimize scipy.spatial scipy.integrate"
 
 
-def run_tests(copy, tests, seconds, pipe):
+def run_tests(copy, tests, compiled, seconds, pipe):
     """In a fresh process: send pytest's exit code, and the test that failed."""
     import pytest
 
@@ -37,7 +37,7 @@ def run_tests(copy, tests, seconds, pipe):
 
     os.chdir(copy)
     resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
-    os.environ.update(PYTHONPATH=str(copy), OVERTPOLY_KERNEL="" if "tests/kernel" in tests else "numpy")
+    os.environ.update(PYTHONPATH=str(copy), OVERTPOLY_KERNEL="" if compiled else "numpy")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     sys.path[:] = [str(copy), *(path for path in sys.path if Path(path).resolve() != ROOT.resolve())]
     for name in [name for name in sys.modules if name.partition(".")[0] == "tests"]:
@@ -46,14 +46,18 @@ def run_tests(copy, tests, seconds, pipe):
     pipe.send((int(pytest.main(["-xq", "--tb=no", *tests.split()], [listener])), listener.failed))
 
 
-def tested(copy, tests, seconds=SECONDS):
-    if "tests/kernel" in tests:
+def is_compiled(mutation):
+    return "_kernel/src" in mutation["file"] or "tests/kernel" in mutation["tests"]
+
+
+def tested(copy, tests, compiled, seconds=SECONDS):
+    if compiled:
         build = [sys.executable, "setup.py", "build_ext", "--inplace"]
         subprocess.run(build, cwd=copy, capture_output=True, check=True)
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOADED.split())
     ours, theirs = context.Pipe()
-    process = context.Process(target=run_tests, args=(copy, tests, seconds, theirs))
+    process = context.Process(target=run_tests, args=(copy, tests, compiled, seconds, theirs))
     process.start()
     theirs.close()
     try:
@@ -79,7 +83,7 @@ def outcome(copy, mutation):
 
     write(source.replace(mutation["old"], mutation["new"], 1))
     try:
-        code, failed = tested(copy, mutation["tests"])
+        code, failed = tested(copy, mutation["tests"], is_compiled(mutation))
     finally:
         write(source)
     return {0: "survived", 1: "caught"}.get(code, "broken"), failed
@@ -101,7 +105,9 @@ def main(arguments):
                 result, failed = outcome(copy, mutation)
                 counts[result] += 1
                 if failed:
-                    catchers.add(failed := failed.partition("[")[0] if " " in failed else failed)
+                    catchers.add(
+                        (failed.partition("[")[0] if " " in failed else failed, is_compiled(mutation))
+                    )
                     if "--narrow" in arguments:
                         mutation["tests"] = failed.partition("[")[0]
                         path.write_text(json.dumps(mutations, indent=1) + "\n", encoding="utf-8")
@@ -110,8 +116,8 @@ def main(arguments):
         print(dict(counts), flush=True)
         # A test that fails anyway has caught nothing.
         for compiled in (False, True):
-            tests = " ".join(sorted(test for test in catchers if ("tests/kernel" in test) == compiled))
-            if tests and (result := tested(copy, tests, 20 * SECONDS))[0] != 0:
+            tests = " ".join(sorted(test for test, built in catchers if built == compiled))
+            if tests and (result := tested(copy, tests, compiled, 20 * SECONDS))[0] != 0:
                 print(f"with no mutation, this does not pass: {result[1] or tests}")
                 return 1
     return int(not set(counts) <= {"caught", "untested"})
