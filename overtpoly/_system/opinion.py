@@ -125,13 +125,19 @@ def _compare(
         except Exception:  # it is written for symbols, which is all that it has to be
             return None
 
-    for point, low, high in zip(map(_distinct, points.T), lower.T, upper.T, strict=True):
-        if (answer := call(point)) is None or len(answer) != len(low):
+    for exact, low, high in zip(points.T, lower.T, upper.T, strict=True):
+        if (answer := call(point := _distinct(exact))) is None or len(answer) != len(low):
             continue
         for row in np.flatnonzero((answer < low) | (answer > high))[:1]:
-            fresh = point + _margin(point) * np.random.default_rng().random(
-                len(point)
-            )  # in no helper's cache
+            # An action or a saturated control sits exactly on a limit, and the least move takes it off.
+            if (
+                np.any(point != exact)
+                and (again := call(exact)) is not None
+                and np.array_equal(again, np.clip(again, low, high))
+            ):
+                break
+            # A point that is in no helper's cache.
+            fresh = point + _margin(point) * np.random.default_rng().random(len(point))
             if treats_as_symbols(partial(call, fresh)):
                 return  # subs and the like mean something else on numbers
             traced = low[row] if answer.dtype == bool else f"{(low[row] + high[row]) / 2:.6g}"
