@@ -33,7 +33,12 @@ class DomainError(InputError, ArithmeticError):
     @classmethod
     def of(cls, fault: str, partial: Any = None) -> DomainError:
         """The error for a sentence that names a function and the range of its argument."""
-        error = cls(f"{fault}. Shrink the initial set or the horizon, or guard the argument with Min or Max.")
+        advice = (
+            "Give select an option for each action, and a controller that gives an index, as op.argmax does"
+            if "needs an index" in fault
+            else "Shrink the initial set or the horizon, or guard the argument with Min or Max"
+        )
+        error = cls(f"{fault}. {advice}.")
         error.partial = partial
         return error
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import sys
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, wait
 from typing import Any, Self, TypeVar
 
-from overtpoly._errors import InputTypeError
+from overtpoly._errors import InputTypeError, warn
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -157,7 +156,7 @@ class Job:
         result = function(item)
         if not self._warned:
             self._warned = True
-            warnings.warn(f"The executor lost a task, so it was run in this process ({cause}).", stacklevel=3)
+            warn(f"The executor lost a task, so it was run in this process ({cause}).")
         return result
 
 

@@ -33,9 +33,9 @@ CHOICE_ADVICE = (
 )
 _TRUTH_ADVICE = (
     "In place of `if`, numpy.where, min(), max(), numpy.clip and numpy.sign, write "
-    "sympy.Piecewise((a, x[0] > 0), (b, True)), sympy.Min, Max or Abs, and sympy.sign. In place of `and`, "
-    "`or`, `not`, any(), all() and a chained comparison, bracket each comparison and join them with & | ~, "
-    "as in (0 <= x[0]) & (x[0] <= 1)"
+    "sympy.Piecewise((a, x[0] > 0), (b, True)), sympy.Min, Max or Abs, and sympy.sign. In place of "
+    "numpy.argmax, write op.argmax. In place of `and`, `or`, `not`, any(), all(), a chained comparison and "
+    "one of arrays, bracket each comparison and join them with & | ~, as in (0 <= x[0]) & (x[0] <= 1)"
 )
 _SIGNS = ("positive", "negative", "nonpositive", "nonnegative", "nonzero")
 _FACTS = ("zero", "integer", "noninteger", "even", "odd", *_SIGNS, *(f"extended_{sign}" for sign in _SIGNS))

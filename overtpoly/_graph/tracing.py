@@ -68,6 +68,14 @@ def _advice(error: BaseException, sizes: list[int]) -> str:
     text = str(error)
     if "truth value" in text or "Relational" in text:
         return "Python cannot compare symbols: write sympy.Piecewise, or sympy.Min, Max or Abs"
+    if "operand type" in text and any(name in text for name in ("Than'", "quality'", "'And'", "'Or'")):
+        return "A comparison is no number: write sympy.Piecewise((1, x[0] > 0), (0, True)), each value first"
+    if "not supported between" in text and ("Matrix'" in text or "'list'" in text):
+        return "Compare one entry at a time, as in (x.T * P * x)[0] <= 1 or [abs(v) <= 1 for v in u]"
+    if "Cannot round" in text:
+        return "To round a symbol, write sympy.floor(x[0] + 0.5), which takes halves up"
+    if "callable sqrt method" in text:
+        return "Write sympy.sqrt for numpy.sqrt, and sympy.Matrix(x).norm() for numpy.linalg.norm"
     if "no supported conversion" in text or "not support dtype object" in text:
         return "A SciPy sparse matrix cannot multiply symbols: write A.toarray() @ x"
     if "for ^" in text or "expecting bool" in text:

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from overtpoly._arrays import LARGE, Array, Mask
-from overtpoly._errors import InputTypeError
+from overtpoly._errors import InputError, InputTypeError
 from overtpoly._graph.expressions import compile_expressions
 from overtpoly._graph.graph import Affine, Graph
 from overtpoly._graph.guard import guarded
@@ -99,6 +99,14 @@ class CompiledLoop(ClosedLoop):
     enclose: Callable[[Any], Any] | None = field(default=None)  # the user's hook; it stays in this process
 
     def __post_init__(self) -> None:
+        for name in ("initial_set", "disturbance"):  # a strategy may have replaced them
+            if not isinstance(box := getattr(self, name), Box):
+                raise InputTypeError(f"The {name} of a loop must be a Box, not {box!r:.60}.")
+            if len(box.lower) != self.nstates:
+                raise InputError(
+                    f"The {name} of this loop needs a side for each of {', '.join(self.state_labels):.200}; "
+                    f"it has {len(box.lower)}."
+                )
         if self.jumps:
             whole = self.discrete
             object.__setattr__(self, "controller", sharpened(self.controller, whole))

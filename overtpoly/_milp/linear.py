@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from overtpoly._arrays import EPS, TINY, Array, Indices
+from overtpoly._errors import InputTypeError
 from overtpoly._graph.graph import WEIGHT_ULPS
 
 
@@ -64,7 +66,25 @@ class Linear:
     def __rsub__(self, other: ArrayLike) -> Linear:
         return -self + other
 
+    def __le__(self, other: object) -> NoReturn:
+        raise InputTypeError(
+            "Comparing expressions adds no constraint. Write model.at_most(left, right) or "
+            "model.equal(left, right)."
+        )
+
+    __lt__ = __ge__ = __gt__ = __le__
+
+    def __eq__(self, other: object) -> bool:
+        return self.__le__(other) if isinstance(other, Linear | np.ndarray | Real) else NotImplemented
+
+    __hash__ = object.__hash__
+
     def __mul__(self, factor: ArrayLike) -> Linear:
+        if isinstance(factor, Linear):
+            raise InputTypeError(
+                "A product of expressions is not linear. Make a variable for it, and bound that with "
+                "model.at_most."
+            )
         scale = np.atleast_1d(np.asarray(factor, dtype=float))
         error = np.abs(scale) * self._error_in_sum(1) + TINY
         return Linear(self._columns, scale[:, None] * self._coefficients, scale * self._constant, error)

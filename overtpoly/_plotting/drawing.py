@@ -183,7 +183,11 @@ class _Panel:
                     zorder=2.1,
                 )
             )
-        self._fill(sets[0], "0.1", 0.25, zorder=2.2, label="initial set")
+        start = sets[0]
+        if scene.initial_region is not None:
+            within = start & shadow(scene.initial_region, scene.labels, self.plane, self.spans)
+            start = within if within.area else start  # a flat region has no picture but its box
+        self._fill(start, "0.1", 0.25, zorder=2.2, label="initial set")
 
     def _between(self, lower: Array, upper: Array) -> None:
         swept = shapely.union_all(boxes(lower, upper, self.spans))

@@ -47,6 +47,7 @@ class Scene:
     requirements: tuple[Requirement, ...] = ()
     endless: bool = False
     """Whether the requirements go on past the last instant."""
+    initial_region: Region | None = None
     invariant: Region | None = None
     title: str = ""
     input_labels: tuple[str, ...] = ()

@@ -43,8 +43,13 @@ def plot(scene: Scene, ax: AnyAxes, states: States, kind: Kind, color: Any, labe
     ):
         return plot(_inputs(scene), ax, states, "bands", color, label)
     if kind == "margin":
-        if states is not None or not scene.requirements:
-            raise InputError("kind='margin' needs a result that has a specification, and takes no states.")
+        if states is not None:
+            raise InputError("kind='margin' draws every requirement, and takes no states.")
+        if not scene.requirements:
+            raise InputError(
+                "kind='margin' needs a result that has a specification. Under observation noise, a limit on "
+                "the control has no margin to draw: use kind='inputs'."
+            )
         return plot(_margins(scene), ax, None, "bands", color, label)
     if states is None:
         if kind is None and (scene.bounds is None or np.ndim(np.array(ax, dtype=object))):

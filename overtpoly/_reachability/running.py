@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -24,6 +25,10 @@ def check_strategy(strategy: Any, loop: CompiledLoop) -> None:
         raise InputTypeError(f"The strategy must be an instance: write {strategy.__name__}().")
     if not isinstance(strategy, Reachability):
         raise InputTypeError(f"The strategy must be a Reachability, such as Adaptive(), not {strategy!r}.")
+    try:
+        inspect.signature(strategy.reach).bind(loop, None)
+    except TypeError:
+        raise InputTypeError(f"{type(strategy).__name__}.reach must take (self, loop, job).") from None
     if loop.integration not in strategy.integrations:
         raise UnsupportedError(
             f"{type(strategy).__name__} does not support integration={loop.integration!r}. Use Adaptive(), "
@@ -42,6 +47,8 @@ def run_strategy(strategy: Reachability, loop: CompiledLoop, job: Job, deadline:
         raise InputTypeError(f"{name}.reach must return a Tube, not {type(tube).__name__}.")
     if tube.lower.shape != shape:
         raise InputError(f"{name}.reach gave bounds of shape {tube.lower.shape}; the loop needs {shape}.")
+    if not np.allclose(tube.time, loop.time, rtol=1e-9, atol=0):  # as steps, say; results are in loop.time
+        tube = replace(tube, time=loop.time)
     # Any other tube may have been made for another property or initial set, whose quantities are not these.
     # Or it may be one of ours with new bounds on the states, by code that knows of none on the control.
     if MADE_FOR.get(tube) is loop:

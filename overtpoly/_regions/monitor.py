@@ -110,10 +110,15 @@ def _at_samples(clause: Clause, reads_states: bool) -> list[Clause]:
     But the control does not change between two, so what holds of it alone at each sample holds throughout.
     """
     if reads_states or clause.endless or clause.kind == "eventually":
+        advice = (
+            "Give the limits on the states a requirement of their own"
+            if reads_states
+            else "Give it a last step, as with Always(region, steps=(0, 100))"
+        )
         raise UnsupportedError(
             f"'{clause.text}' reads the control, which in continuous time is held between samples. There it "
             "may be read at one step, as with steps=(5, 5), or without any state, in an Always or a Never "
-            "that ends. Give the limits on the states a requirement of their own, or take Euler steps."
+            f"that ends. {advice}, or take Euler steps."
         )
     return [replace(clause, first=step, last=step) for step in range(clause.first, clause.last + 1)]
 

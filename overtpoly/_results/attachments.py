@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from overtpoly._arrays import Array
+from overtpoly._regions.region import Region
 from overtpoly._regions.specifications import Specification
 from overtpoly._results.trajectory import Trajectory
 from overtpoly._results.tube import STATE_BOUNDS, Tube
@@ -27,9 +28,11 @@ def with_shapes(tube: Tube, shapes: Array | None) -> Tube:
     return replace(tube, _shapes=shapes)
 
 
-def with_backdrop(tube: Tube, runs: Trajectory | None, specification: Specification | None) -> Tube:
-    """The tube with the simulated runs and the property that its plots show."""
-    return replace(tube, _runs=runs, _specification=specification)
+def with_backdrop(
+    tube: Tube, runs: Trajectory | None, specification: Specification | None, starts: Region | None = None
+) -> Tube:
+    """The tube with what its plots show: simulated runs, the property, and an initial set that is no box."""
+    return replace(tube, _runs=runs, _specification=specification, _initial_region=starts)
 
 
 def leading_states(tube: Tube, count: int) -> Tube:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from overtpoly._files import PathLike
@@ -61,7 +60,7 @@ def _partition(record: dict[str, Any]) -> Partition:
         record["verdicts"],
         state_labels=record["state_labels"],
         specification=str(record["specification"]),
-        statistics=_statistics(record["statistics"]),
+        statistics=Statistics(**record["statistics"]),
         provenance=_provenance(record["provenance"]),
         initial_region=region_from(record.get("initial_region"), record["state_labels"]),
     )
@@ -79,7 +78,7 @@ def _tube(record: dict[str, Any]) -> Tube:
         record["time"],
         record["lower"],
         record["upper"],
-        statistics=_statistics(record["statistics"]),
+        statistics=Statistics(**record["statistics"]),
         state_labels=labels,
         between_lower=record["between_lower"],
         between_upper=record["between_upper"],
@@ -93,6 +92,7 @@ def _tube(record: dict[str, Any]) -> Tube:
         _shapes=record["shapes"],
         _runs=_trajectory(record["runs"]),
         _specification=specification,
+        _initial_region=region_from(record.get("initial_region"), labels),
     )
 
 
@@ -108,10 +108,6 @@ def _trajectory(record: dict[str, Any] | None) -> Trajectory | None:
         _dense_time=record["dense_time"],
         _dense_states=record["dense_states"],
     )
-
-
-def _statistics(record: dict[str, Any]) -> Statistics:
-    return replace(Statistics(**record), limits=tuple(record["limits"]))
 
 
 def _provenance(record: dict[str, Any]) -> dict[str, Any]:

@@ -36,6 +36,10 @@ class Statistics:
     limits: tuple[str, ...] = ()
     """A sentence for each limit that was hit. The bounds are sound all the same, but looser."""
 
+    def __post_init__(self) -> None:
+        limits: Any = self.limits
+        object.__setattr__(self, "limits", (limits,) if isinstance(limits, str) else tuple(limits))
+
     def __str__(self) -> str:
         counts = {
             "cell": self.cells,

@@ -15,7 +15,8 @@ from overtpoly._files import PathLike
 from overtpoly._labels import position
 from overtpoly._plotting.scene import Scene
 from overtpoly._regions.box import Box
-from overtpoly._regions.records import to_record
+from overtpoly._regions.records import region_record, to_record
+from overtpoly._regions.region import Region
 from overtpoly._regions.specifications import Specification, requirements_of, resolved
 from overtpoly._results import provenance as described
 from overtpoly._results.archive import write_archive
@@ -72,6 +73,7 @@ class Tube(Plottable):
     _shapes: Array | None = None  # zonotopes (cells, steps, n, 1 + generators), NaN where a cell has none
     _runs: Trajectory | None = None
     _specification: Specification | None = None
+    _initial_region: Region | None = None
 
     def __post_init__(self) -> None:
         time, lower = real_array(self.time, "Tube time"), real_array(self.lower, "Tube lower", finite=False)
@@ -79,6 +81,10 @@ class Tube(Plottable):
             raise InputError(
                 "A Tube needs time of shape (horizon + 1,) and bounds of shape (nstates, horizon + 1), "
                 f"not {time.shape} and {lower.shape}."
+            )
+        if not isinstance(self.statistics, Statistics):
+            raise InputTypeError(
+                f"Tube statistics must be an overtpoly.Statistics, not {self.statistics!r:.60}."
             )
         n, samples = lower.shape
         labels = tuple(map(str, self.state_labels)) or tuple(f"x[{i}]" for i in range(n))
@@ -185,6 +191,7 @@ class Tube(Plottable):
         if whole:
             specification = self._specification
             record["shapes"] = self._shapes
+            record["initial_region"] = region_record(self._initial_region, self.state_labels)
             record["runs"] = None if self._runs is None else self._runs._record(whole=True)
             record["requirements"] = (
                 None if specification is None else to_record(specification, self.state_labels)
@@ -210,6 +217,7 @@ class Tube(Plottable):
             watched=self._watched,
             runs=self._runs._paths() if runs and self._runs is not None else None,
             requirements=() if self._specification is None else requirements_of(self._specification),
+            initial_region=self._initial_region,
             input_labels=self.input_labels,
             input_bounds=None
             if self.input_lower is None or self.input_upper is None

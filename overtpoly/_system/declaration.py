@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Integral
+from os import PathLike
 from types import CodeType
 from typing import Any, Literal
 
@@ -199,9 +200,10 @@ def _controller(system: Any) -> Controller:
         # Written through vars(), for a subclass that is a frozen dataclass or never calls __init__.
         controller = vars(system)["controller"] = vars(system)[_DEFAULT] = system.default_controller()
     if not isinstance(controller, Controller):
+        advice = " A formula or a gain is Controller.from_function(lambda x: -K @ x, ninputs)."
         raise InputTypeError(
             f"{type(system).__name__} needs a Controller, such as Controller.from_onnx(path), "
-            f"not {controller!r:.80}."
+            f"not {controller!r:.80}.{'' if isinstance(controller, str | PathLike) else advice}"
         )
     return controller
 
@@ -319,7 +321,12 @@ def _check_sizes(name: str, controller: Controller, observed: int, inputs: tuple
             f"{observed}. Write observation(x) to return what the network sees."
         )
     if controller.noutputs != len(inputs):
+        scores = (
+            " If they are the scores of actions, choose one with "
+            f"Controller.from_function(lambda x: [op.argmax(network(x))], {observed})."
+        )
         raise InputError(
             f"The controller has {counted(controller.noutputs, 'output')}, but {name}.inputs names "
             f"{len(inputs)}: {', '.join(inputs)}. Name one input for each output."
+            + (scores if len(inputs) == 1 else "")
         )

@@ -21,10 +21,14 @@ def statespace_attributes(plant: Any, given: Mapping[str, Any]) -> dict[str, Any
     The controller sees the plant's output ``C x``. A continuous plant leaves the control period ``dt`` open.
     ``given`` are the attributes that the user sets besides.
     """
-    if not isinstance(plant, _python_control().StateSpace):
-        raise InputTypeError(
-            f"plant must be a control.StateSpace, not a {type(plant).__name__}. Convert it with control.ss."
+    control = _python_control()
+    if not isinstance(plant, control.StateSpace):
+        advice = (
+            "Write a nonlinear plant as the derivative() or the update() of a NeuralFeedbackSystem"
+            if isinstance(plant, control.NonlinearIOSystem)
+            else "Convert it with control.ss"
         )
+        raise InputTypeError(f"plant must be a control.StateSpace, not a {type(plant).__name__}. {advice}.")
     A, B, C, D = (real_array(getattr(plant, name), f"The plant's {name}") for name in "ABCD")
     if D.any():
         raise UnsupportedError(

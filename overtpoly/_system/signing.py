@@ -63,7 +63,7 @@ def signed(compilation: Compilation, tube: Tube, settings: str, samples: Runs, s
         parts = [part for part in requirements_of(specification) if not signals_read(part.region)[1]]
         if len(parts) < len(requirements_of(specification)):
             tube, specification = with_watched(tube, None), Specification(parts) if parts else None
-    return with_backdrop(tube, runs, specification)
+    return with_backdrop(tube, runs, specification, compilation.loop.initial_region)
 
 
 @contextmanager

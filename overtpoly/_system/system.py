@@ -97,7 +97,7 @@ class NeuralFeedbackSystem:
 
     def __init__(self, controller: Controller | None = None, **attributes: Any) -> None:
         for name, value in attributes.items():
-            self._check_keyword(name)
+            self._check_keyword(name, value)
             setattr(self, name, value)
         if controller is not None:
             vars(self)["controller"] = controller
@@ -116,7 +116,7 @@ class NeuralFeedbackSystem:
 
     def __repr__(self) -> str:
         loop = self.loop
-        steps = "endless steps" if loop.endless else counted(loop.horizon, "step")
+        steps = "all time in steps" if loop.endless else counted(loop.horizon, "step")
         return (
             f"<{type(self).__name__}: {counted(loop.ndeclared, 'state')}, {counted(loop.ninputs, 'input')}, "
             f"{steps} of {loop.dt:g}, {loop.integration}>"
@@ -367,7 +367,7 @@ class NeuralFeedbackSystem:
         for requirement in requirements_of(self.specification):
             steps_of(requirement, loop.horizon)  # refuses one that goes past a shortened horizon
 
-    def _check_keyword(self, name: str) -> None:
+    def _check_keyword(self, name: str, value: Any) -> None:
         cls = type(self)
         annotated = [key for base in cls.__mro__ for key in getattr(base, "__annotations__", ())]
         known = {key for key in (*dir(cls), *annotated, *_DECLARED) if not key.startswith("_")}
@@ -375,6 +375,16 @@ class NeuralFeedbackSystem:
             raise InputTypeError(f"{cls.__name__}.{name} is a read-only property, so it cannot be a keyword.")
         if name in _OPERATIONS and callable(member):
             raise InputTypeError(f"{cls.__name__}.{name} is a method, so it cannot be a keyword. Call it.")
+        if name == "observation_noise" and not isinstance(value, Box | None):
+            own = (base for base in cls.__mro__ if base is not NeuralFeedbackSystem)
+            spaces = [{**vars(base).get("__annotations__", {}), **vars(base)} for base in own]
+            if all(
+                isinstance(space[name], Box) for space in spaces if name in space
+            ):  # else it is the user's
+                raise InputTypeError(
+                    "observation_noise must be a Box(lower, upper), with a side for each entry of the "
+                    f"observation, not {value!r:.60}."
+                )
         if name not in known:
             guess = difflib.get_close_matches(name, sorted(known), n=1)
             hint = f"Did you mean '{guess[0]}'?" if guess else "Declare it in the class first."

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from overtpoly._arrays import TINY
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._results.report import Report, Verdict
 from overtpoly._results.tube import Tube
@@ -48,7 +49,9 @@ def report(loop: CompiledLoop, proof: Proof, falsifier: Falsifier) -> Report:
             how = f"misses the goal by {-found.margin:.3g}, at its closest (t = {when:.6g})"
         else:
             step = f"step {found.position:g}" if found.position.is_integer() else "between samples"
-            how = f"first breaks it at t = {when:.6g} ({step}), and is {-found.margin:.3g} beyond it at worst"
+            how = f"first breaks it at t = {when:.6g} ({step})"
+            if -found.margin > TINY:  # an equality, or a touch, fails by the least float
+                how += f", and is {-found.margin:.3g} beyond it at worst"
         if not found.enclosed:
             how += ". It is too sensitive or too stiff to enclose, but the runs around it fail alike"
         if not found.run.whole:

@@ -1,3 +1,4 @@
+import operator
 from fractions import Fraction
 
 import numpy as np
@@ -76,3 +77,10 @@ def test_a_row_that_defines_a_far_narrower_variable_has_room_for_the_solvers_err
     mild, steep = rows.upper - rows.lower
     assert mild < 1e-13
     assert 2e-8 < steep < 2e-7
+
+
+@pytest.mark.parametrize("relation", [operator.le, operator.gt, operator.eq, operator.mul])
+def test_the_syntax_of_other_modelling_tools_is_refused(relation):
+    x = Model().variables([0, 0], [1, 1])
+    with pytest.raises(op.OvertPolyError, match=r"model\.at_most"):
+        relation(x, x[::-1])

@@ -1,5 +1,7 @@
 """A user's own enclosures, encoding and strategy, written from the manual."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -90,3 +92,32 @@ def test_a_strategy_of_ones_own_verifies():
     report = example.verify(Both())
     assert report.verdict == "verified"
     assert_contains(report.reach, example)
+
+
+def reach_with(function):
+    return op.systems.Pendulum(horizon=2, specification=None).reach(
+        type("Mine", (op.Reachability,), {"reach": function})()
+    )
+
+
+def wide(time, **attributes):
+    return op.Tube(time, np.full((2, 3), -9), np.full((2, 3), 9), **attributes)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda self, loop: wide(loop.time), r"must take \(self, loop, job\)"),
+        (lambda self, loop, job: wide(loop.time, statistics={}), "overtpoly.Statistics"),
+        (lambda self, loop, job: replace(loop, initial_set=op.Box([0], [1])), "each of angle, rate"),
+        (lambda self, loop, job: replace(loop, initial_set=op.Polytope([[1, 1]], [1])), "must be a Box"),
+    ],
+)
+def test_a_slip_in_a_strategy_is_explained(function, message):
+    with pytest.raises(op.OvertPolyError, match=message):
+        reach_with(function)
+
+
+def test_a_result_keeps_the_loops_time_and_a_lone_limit_whole():
+    tube = reach_with(lambda self, loop, job: wide([0, 1, 2], statistics=op.Statistics(limits="ran out")))
+    assert tube.time.tolist() == [0, 0.05, 0.1] and tube.statistics.limits == ("ran out",)

@@ -96,3 +96,36 @@ def test_it_is_saved_loaded_and_drawn(tmp_path):
     for result in (report, pickle.loads(pickle.dumps(report)), loaded):
         assert "outside the safe set" in result.plot(ax=pyplot.subplots()[1]).get_legend_handles_labels()[1]
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "condition", [lambda t, x: x[0] <= 3, lambda u, x: x[0] <= 3, lambda x, t: x[0] <= t[0]]
+)
+def test_arguments_whose_names_promise_another_order_are_refused(condition):
+    with pytest.raises(op.OvertPolyError, match="the state and then the control"):
+        growing(op.Always(op.Inequality(condition)))
+
+
+def test_a_lone_argument_named_like_the_control_gets_a_warning():
+    with pytest.warns(UserWarning, match="that is the state"):
+        assert growing(op.Always(op.Inequality(lambda u: u[0] <= 3))).verify()
+
+
+def test_the_advice_on_a_held_control_for_all_time_helps():
+    endless = {"integration": "continuous", "horizon": math.inf}
+    with pytest.raises(op.OvertPolyError, match="Give it a last step"):
+        growing(op.Always(at_most(5)), **endless)
+    assert growing(op.Always(at_most(5), steps=(0, 3)), **endless).verify()
+
+
+def test_an_equality_is_not_broken_by_the_least_float():
+    never = op.Never(op.Inequality(lambda x, u: sp.Eq(u[0], 1)))
+    chooser = op.Controller.from_function(lambda x: [op.argmax([0, x[0]])], 1)
+    report = system(lambda x, u: [u[0]], [1], [1.1], chooser, specification=never).verify()
+    assert report.reason == "The run first breaks it at t = 0 (step 0)."
+
+
+def test_the_second_opinion_accepts_an_action_that_equals_a_state():
+    chooser = op.Controller.from_function(lambda x: [op.argmax([0, x[0]])], 1)
+    specification = op.Always(op.Inequality(lambda x, u: sp.Eq(u[0], 1)))
+    assert system(lambda x, u: [0], [1], [1], chooser, specification=specification).verify()

@@ -324,3 +324,25 @@ def test_the_second_opinion_accepts_jumps(update):
     hidden = mapping(lambda x, u: [update(x, u)[0] + (1 if isinstance(x[0], float) else 0)])
     with pytest.raises(op.OvertPolyError, match="another model"):
         check_on_numbers(hidden, hidden._compiled(), np.asarray(runs.states), np.asarray(runs.inputs))
+
+
+@pytest.mark.parametrize(
+    ("update", "advice"),
+    [
+        (lambda x, u: [np.argmax([x[0], u[0]])], "write op.argmax"),
+        (lambda x, u: [(x[0] > 0) * 2], "A comparison is no number"),
+        (lambda x, u: [0.1 * sp.Piecewise((x[0] > 0, 1), (True, -1))], "each value first"),
+        (lambda x, u: [round(x[0])], "sympy.floor"),
+        (lambda x, u: [np.linalg.norm([x[0], u[0]])], r"Matrix\(x\).norm"),
+        (lambda x, u: [sp.Piecewise((1, sp.Matrix(x) <= 1), (0, True))], "one entry at a time"),
+        (lambda x, u: [op.select(u[0] + 2, [0, 1])], "an option for each action"),
+    ],
+)
+def test_habits_from_numpy_get_the_advice_that_fits(update, advice):
+    with pytest.raises(op.OvertPolyError, match=advice):
+        mapping(update).reach()
+
+
+def test_scores_in_place_of_an_action_point_to_argmax():
+    with pytest.raises(op.OvertPolyError, match=r"op.argmax\(network\(x\)\)\], 1\)"):
+        Drift(op.Controller.from_weights([[[1], [2]]], [[0, 0]]))

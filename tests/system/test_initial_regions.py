@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import shapely
 import sympy as sp
+from matplotlib.figure import Figure
 from scipy import stats
 
 import overtpoly as op
@@ -198,3 +199,13 @@ def test_a_released_strategy_is_refused():
 
     with pytest.raises(op.OvertPolyError, match="initial set that is no Box"):
         Cart().reach(Mine())
+
+
+@pytest.mark.parametrize(("name", "area"), [("triangle", 0.5), ("disc", math.pi), ("polygon", 7 / 16)])
+def test_a_plot_shows_the_region_and_not_its_box(name, area, tmp_path):
+    tube = Cart(initial_set=REGIONS[name][0]).reach(op.Adaptive(max_cells=1))
+    tube.save(tmp_path / "tube.npz")
+    for result in (tube, op.load(tmp_path / "tube.npz")):
+        ax = result.plot(ax=Figure().add_subplot(), kind="phase")
+        (patch,) = (patch for patch in ax.patches if patch.get_label() == "initial set")
+        assert shapely.Polygon(patch.get_path().vertices).area == pytest.approx(area, rel=0.01)

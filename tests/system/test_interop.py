@@ -81,3 +81,11 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(ImportError, match="pip install control"):
         op.systems.Pendulum().to_iosystem()
+
+
+def test_a_nonlinear_plant_and_a_bare_gain_get_advice_that_applies():
+    nonlinear = control.nlsys(lambda t, x, u, parameters: -x, None, states=2, inputs=1)
+    with pytest.raises(op.OvertPolyError, match=r"derivative\(\) or the update"):
+        op.NeuralFeedbackSystem.from_statespace(nonlinear, CONTROLLER, **SETTINGS)
+    with pytest.raises(op.OvertPolyError, match="from_function"):
+        op.NeuralFeedbackSystem.from_statespace(control.ss(A, B, C, 0, 1), np.array([[GAIN]]), **SETTINGS)

@@ -167,7 +167,7 @@ def test_released_subclasses_are_refused():
 
 def test_an_attribute_that_is_no_box_is_the_users_own():
     with pytest.warns(UserWarning, match="no Box"):
-        run = Cart(observation_noise=0.1).simulate([1, 0])
+        run = type("Own", (Cart,), {"observation_noise": 0.2})(observation_noise=0.1).simulate([1, 0])
     assert run.observation_noise is None and run.inputs[0, 0] == -2
     with pytest.warns(UserWarning, match="Did you mean 'observation_noise'"):
         type("Typo", (Cart,), {"sensor_noise": NOISE})()
@@ -180,3 +180,16 @@ def test_bad_noise_is_refused():
         Cart(observation_noise=op.Box([0, 0], math.inf))
     with pytest.raises(op.OvertPolyError, match=r"must be \(2, 13\)"):
         Cart().simulate([1, 0], observation_noise=np.zeros((2, 12)))
+
+
+@pytest.mark.parametrize("noise", [0.1, ([-1, -1], [1, 1]), op.Polytope([[1, 1]], [1])])
+@pytest.mark.parametrize("system", [Cart, op.systems.Pendulum])
+def test_a_keyword_that_can_only_mean_noise_must_be_a_box(system, noise):
+    with pytest.raises(op.OvertPolyError, match="observation_noise must be a Box"):
+        system(observation_noise=noise)
+
+
+def test_a_limit_on_a_noisy_control_points_to_the_plot_that_shows_it():
+    report = Cart(specification=op.Always(op.Inequality(lambda x, u: u[0] <= 9))).verify()
+    with pytest.raises(op.OvertPolyError, match="kind='inputs'"):
+        report.plot(kind="margin")
