@@ -1,11 +1,11 @@
-"""One long job on one core, on a process pool and on a local Dask cluster.
+"""One long job on one core, on the kernel's threads, on a process pool and on a local Dask cluster.
 
 The job is to refine the tube of a widened initial set until a budget of cells is spent. Workers are started
-before the clock is.
+before the clock is. With several repeats the rows take turns, and each gives its median.
 """
 
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 import numpy as np
@@ -14,6 +14,7 @@ import overtpoly as op
 from benchmarks import harness
 from benchmarks.arch_comp import EULER_INSTANCES, load_euler
 from benchmarks.scaling import refine
+from overtpoly._kernel.loader import KERNEL
 
 
 def start_worker(everyone):
@@ -44,11 +45,15 @@ def dask_cluster(workers):
         yield client.get_executor(pure=False)
 
 
-EXECUTORS = {"pool": process_pool, "dask": dask_cluster}
+def kernel_threads(workers):
+    return KERNEL.using(threads=workers)
+
+
+EXECUTORS = {"threads": kernel_threads, "pool": process_pool, "dask": dask_cluster}
 
 
 def run_job(kind, options):
-    with EXECUTORS[kind](options.workers) if kind in EXECUTORS else nullcontext() as executor:
+    with EXECUTORS[kind](options.workers) if kind in EXECUTORS else kernel_threads(1) as executor:
         system = load_euler(options.system, options.networks)
         box = system.initial_set
         room = 0.5 * (options.widen - 1) * (box.upper - box.lower)
@@ -63,20 +68,22 @@ def main(arguments=None):
     parser.add_argument("--widen", type=harness.positive, default=30, help="its initial set (default: 30)")
     parser.add_argument("--cells", type=harness.positive, default=50_000, help="the size of the job")
     parser.add_argument("--workers", type=harness.positive, default=2, help="(default: 2)")
+    parser.add_argument("--repeats", type=harness.positive, default=1, help="keep the median of this many")
     options = parser.parse_args(arguments)
     if "dask" in options.names and not find_spec("distributed"):
         parser.error("Dask is not installed: install overtpoly[dask], or ask for 'pool' alone")
 
     print(harness.machine())
     headings = ("executor", "workers", "cells", "seconds", "speed-up", "same bounds")
+    kinds = ("serial", *options.names)
+    turns = [[harness.isolated(run_job, kind, options) for kind in kinds] for _ in range(options.repeats)]
+    seconds = np.median([[run.seconds for run in turn] for turn in turns], axis=0)
     with harness.Table(f"``Adaptive`` on {options.system}", headings) as table:
-        serial = harness.isolated(run_job, "serial", options)
-        table.row("serial", 1, serial.value.statistics.cells, serial.seconds, None, None)
-        for kind in options.names:
-            run = harness.isolated(run_job, kind, options)
-            tube, speed_up = run.value, serial.seconds / run.seconds
-            same = np.array_equal([tube.lower, tube.upper], [serial.value.lower, serial.value.upper])
-            table.row(kind, options.workers, tube.statistics.cells, run.seconds, speed_up, same)
+        serial = turns[0][0].value
+        table.row("serial", 1, serial.statistics.cells, seconds[0], None, None)
+        for kind, run, median in zip(kinds[1:], turns[0][1:], seconds[1:], strict=True):
+            same = np.array_equal([run.value.lower, run.value.upper], [serial.lower, serial.upper])
+            table.row(kind, options.workers, run.value.statistics.cells, median, seconds[0] / median, same)
 
 
 if __name__ == "__main__":
