@@ -42,7 +42,8 @@ def run(options: Namespace) -> int:
                 f"overtpoly: warning: {message}", file=sys.stderr
             )
             system = build_system(options)
-            view = plot_view(options.plot_states, system.state_labels)
+            inputs = [] if options.command == "partition" else system.input_labels
+            view = plot_view(options.plot_states, system.state_labels, inputs)
             analyse = getattr(system, options.command)
             with executor_for(options.jobs, options.scheduler) as executor:
                 result = analyse(**settings, executor=executor, progress=options.progress)

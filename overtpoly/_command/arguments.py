@@ -130,7 +130,7 @@ def _add_options(parser: argparse.ArgumentParser, *, partition: bool) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--plot", metavar="FILE", help="draw the result; the suffix gives the format")
     shown = (
-        "the one or two states to draw" if partition else "the states to draw, or 'all' for each over time"
+        "the one or two states to draw" if partition else "the states or the inputs to draw, or 'all' states"
     )
     add("--plot-states", metavar="A,B", help=shown)
     add("--json", nargs="?", const=STANDARD_OUTPUT, metavar="FILE", help="write JSON; with no FILE, print it")

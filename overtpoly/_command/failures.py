@@ -24,6 +24,8 @@ def explain(error: BaseException, target: str) -> str:
     line = _line_in(os.path.abspath(os.path.expanduser(file)), error)
     if isinstance(error, OvertPolyError):
         message = str(error)
+        if line is None:  # the file was named by --controller
+            message = message.replace("as output=, or a list of them", "as --output")
     elif isinstance(error, SystemExit):
         message = 'the file ends the program. Put its script part under `if __name__ == "__main__":`.'
     elif isinstance(error, MemoryError):

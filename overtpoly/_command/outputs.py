@@ -40,11 +40,13 @@ def check_paths(options: Namespace, sources: Sequence[str]) -> None:
         raise InputError(f"--plot {options.plot} must end in one of: .{', .'.join(_PICTURE_FORMATS)}.")
 
 
-def plot_view(text: str | None, labels: Sequence[str]) -> dict[str, Any]:
-    """``--plot-states`` as the keywords of ``plot``."""
+def plot_view(text: str | None, labels: Sequence[str], inputs: Sequence[str]) -> dict[str, Any]:
+    """``--plot-states`` as the keywords of ``plot``. It names states, or else only some of ``inputs``."""
     if text is None or text == "all":
         return {"kind": "bands"} if text else {}
     keys = [text] if text in labels else [key.strip() for key in text.split(",")]
+    if set(keys) <= set(inputs):
+        return {"states": keys}
     rows = (position(int(key) if key.isdecimal() and key not in labels else key, labels) for key in keys)
     return {"states": list(dict.fromkeys(rows))}
 

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 import overtpoly as op
@@ -303,3 +304,16 @@ def test_a_file_saved_on_windows(command, encoding, status):
     Path("saved.py").write_text(WHOLE, encoding=encoding, newline="\r\n")
     found, _, errors = command("verify saved.py")
     assert (found, "UTF-8" in errors) == (status, bool(status))
+
+
+def test_the_control_can_be_drawn(command):
+    assert command("reach pendulum --horizon 2 --plot u.svg --plot-states torque")[0] == 0
+    assert "torque" in Path("u.svg").read_text()
+
+
+def test_several_outputs_point_to_the_option_that_picks_one(command):
+    nodes = [onnx.helper.make_node("Identity", ["x"], [name]) for name in "ab"]
+    x, *outputs = (onnx.helper.make_tensor_value_info(name, 1, [1, 1]) for name in "xab")
+    onnx.save(onnx.helper.make_model(onnx.helper.make_graph(nodes, "two", [x], outputs)), "two.onnx")
+    status, _, errors = command("verify lag.py --controller two.onnx")
+    assert status == 2 and "as --output" in errors
