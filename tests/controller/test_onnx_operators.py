@@ -383,3 +383,10 @@ def test_a_large_mean_does_not_cancel_against_the_bias(tmp_path):
 def test_the_manual_lists_every_operator():
     manual = (Path(__file__).parents[2] / "docs" / "controllers.rst").read_text(encoding="utf-8")
     assert {name.split(".")[-1] for name in OPERATORS} <= set(re.findall(r"\w+", manual))
+
+
+@pytest.mark.parametrize("operator", ["ReduceL2", "ReduceLogSumExp"])
+def test_a_real_function_of_integers_is_refused(operator, tmp_path):
+    nodes = [node("Cast", "x", "whole", to=7), node(operator, "whole")]
+    with pytest.raises(UnsupportedError, match="Cast them to reals"):
+        Controller.from_onnx(save(model(nodes), tmp_path))

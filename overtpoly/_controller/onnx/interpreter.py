@@ -25,6 +25,8 @@ OPERATORS = {
 }
 
 _TAKE_INFINITY = ("Clip", "Min", "Max", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
+_ROUND_INTEGERS = ("Erf", "ReduceL2", "ReduceLogSumExp")
+"""ONNX lets these take integers, and their result is then an integer too."""
 _FREE = ("Identity", "Transpose", "Expand", "Slice", "Squeeze", "Unsqueeze")
 """These give a view of their operand, which takes no memory."""
 _LOOP = "A loop is not supported. Export one step of it, with its memory as inputs and outputs."
@@ -99,6 +101,8 @@ class Interpreter:
             if any(isinstance(operand, Variable) for operand in operands):
                 _require_finite(node, operands)
             op = Operation(node, operands, opset, self._builder, self._store)
+            if name in _ROUND_INTEGERS and op.kind != "f":
+                raise UnsupportedError("On integers its result is rounded. Cast them to reals first.")
             try:
                 results = OPERATORS[name](op)
             except OvertPolyError:
