@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from overtpoly._checks import whole_number
+from overtpoly._controller.memory import expecting_pure
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._graph.expressions import as_expression, compile_expressions, real_symbols
 from overtpoly._graph.graph import Graph
@@ -26,7 +27,9 @@ def traced_graph(function: Callable[[Any], Any], ninputs: int) -> Graph:
     count = whole_number(ninputs, "ninputs", least=1, most=MAX_TRACED_INPUTS)
     symbols = real_symbols([f"x[{i}]" for i in range(count)])
     where = f"The controller's function {getattr(function, '__name__', '')}".rstrip()
-    if not (controls := listed(call_symbolically(function, where, symbols), where)):
+    with expecting_pure(function, symbols, where):
+        controls = listed(call_symbolically(function, where, symbols), where)
+    if not controls:
         raise InputError(f"{where} returns nothing; it must return one expression for each control.")
     return compile_expressions(controls, symbols, where, branch_cut=True)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
@@ -11,9 +12,15 @@ import sympy as sp
 from overtpoly._errors import InputError, InputTypeError, OvertPolyError
 from overtpoly._graph.guard import CHOICE_ADVICE, Objection, watched
 
+CONTROL_NAMES = ("u", "control", "controls", "action", "actions")
+_STATE_NAMES = ("x", "y", "state", "states", "obs", "observation")
+_TIME_NAMES = ("t", "_t", "time", "step")
+
 
 def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequence[sp.Symbol]) -> Any:
     """Call a user's formula on symbols, and explain what to write if it treats them as numbers."""
+    if len(arguments) == 2:
+        _require_order(required_arguments(function), where)
     with watched(where, (symbol for symbols in arguments for symbol in symbols)) as watch:
         try:
             result = function(*(list(symbols) for symbols in arguments))
@@ -30,6 +37,25 @@ def call_symbolically(function: Callable[..., Any], where: str, *arguments: Sequ
     if watch.objection:
         raise watch.objection
     return result
+
+
+def required_arguments(function: Callable[..., Any]) -> list[str]:
+    """The names of the arguments that a function must be given by position."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # some built-in functions do not say
+        return []
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return [p.name for p in positional if p.default is p.empty]
+
+
+def _require_order(names: Sequence[str], where: str) -> None:
+    """Arguments go by position, so SciPy's ``(t, y)`` would take the control for the state, in silence."""
+    if len(names) > 1 and names[0] in CONTROL_NAMES + _TIME_NAMES and names[1] in _STATE_NAMES:
+        raise InputError(
+            f"{where} takes ({', '.join(names)}), but it is given the state and then the control. Write it "
+            "as a function of (x, u). If it needs the time, make that a further state."
+        )
 
 
 def structure(expressions: Iterable[sp.Basic]) -> Hashable:

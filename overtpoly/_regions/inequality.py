@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +14,7 @@ from sympy.logic.boolalg import Boolean, BooleanAtom
 from overtpoly._arrays import Array, Mask
 from overtpoly._errors import InputError, InputTypeError, UnsupportedError, warn
 from overtpoly._graph.expressions import real_symbols, shortened, translate
-from overtpoly._graph.tracing import call_symbolically, structure
+from overtpoly._graph.tracing import CONTROL_NAMES, call_symbolically, required_arguments, structure
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
 from overtpoly._regions.region import Region, Signals, leaves
 
@@ -24,9 +23,6 @@ _NO_CONTROLLER = (
     "The Inequality takes the control too, which only a system knows. Use it in a specification, or write "
     "it as a function of the state alone."
 )
-_STATE_NAMES = {"x", "state", "states", "obs", "observation"}
-_CONTROL_NAMES = {"u", "control", "controls", "action", "actions"}
-_TIME_NAMES = {"t", "time", "step"}
 _JOINING = "Bracket each comparison and join them with & | ~, as in (0 <= x[0]) & (x[0] <= 1)"
 
 
@@ -64,7 +60,12 @@ class Inequality(Region):
             inputs = signals.inputs if takes_controls(self) else ()
             if takes_controls(self) and not inputs:
                 raise InputError(_NO_CONTROLLER)
-            _check_order(formula, signals)
+            names = required_arguments(formula)
+            if len(names) == 1 and signals.inputs and names[0] in (*CONTROL_NAMES, *signals.inputs):
+                warn(
+                    f"{_WHERE} calls its only argument {names[0]}, but that is the state. For the control, "
+                    "write lambda x, u: ..., and otherwise rename it."
+                )
             relation = self._traced([signals.states, inputs] if inputs else [signals.states])
             formula = Formula(signals.states, relation, inputs)
         return replace(formula, controls=signals.controls) if formula.inputs and signals.controls else formula
@@ -178,32 +179,7 @@ def takes_controls(region: Inequality) -> bool:
     function = region._condition
     if isinstance(function, Formula | _Live):
         return bool((function if isinstance(function, Formula) else function.formula).inputs)
-    return len(_required(function)) > 1
-
-
-def _required(function: Callable[..., Any]) -> list[str]:
-    """The names of the arguments that a function must be given by position."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:  # some built-in functions do not say
-        return []
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return [p.name for p in positional if p.default is p.empty]
-
-
-def _check_order(function: Callable[..., Any], signals: Signals) -> None:
-    """Arguments go by position, so names that promise something else would be misread in silence."""
-    names, controls = _required(function), _CONTROL_NAMES | set(signals.inputs)
-    if len(names) == 2 and (names[1] in _STATE_NAMES - controls or not _TIME_NAMES.isdisjoint(names)):
-        raise InputError(
-            f"{_WHERE} takes ({', '.join(names)}), but it is given the state and then the control. Write "
-            "lambda x, u: ..., and give times as steps=, or make time a state."
-        )
-    if len(names) == 1 and signals.inputs and names[0] in controls:
-        warn(
-            f"{_WHERE} calls its only argument {names[0]}, but that is the state. For the control, write "
-            "lambda x, u: ..., and otherwise rename it."
-        )
+    return len(required_arguments(function)) > 1
 
 
 def signals_read(region: Region) -> tuple[bool, bool]:

@@ -1,6 +1,7 @@
 """Controllers inside formulas, and formulas as controllers."""
 
 import pickle
+import random
 
 import numpy as np
 import pytest
@@ -82,3 +83,41 @@ def test_a_choice_after_a_softmax_is_made_on_the_logits(last, choose, tmp_path):
 def test_bad_functions_are_refused(function, ninputs, words):
     with pytest.raises(op.OvertPolyError, match=words):
         op.Controller.from_function(function, ninputs)
+
+
+class Integrator:
+    total = 0
+
+    def __call__(self, x):
+        self.total += x[0]
+        return [self.total]
+
+
+def differencing():
+    previous = [0]
+
+    def act(x):
+        change, previous[0] = x[0] - previous[0], x[0]
+        return [change]
+
+    return act
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (Integrator(), "remembers nothing"),
+        (Integrator().__call__, "remembers nothing"),
+        (differencing(), "remembers nothing"),
+        (lambda x: [x[0] + random.random()], "random number"),
+        (lambda x, rng=np.random.default_rng(0): [x[0] + rng.normal()], "random number"),  # noqa: B008
+    ],
+)
+def test_a_function_that_remembers_or_explores_gets_a_warning(function, message):
+    with pytest.warns(UserWarning, match=message):
+        op.Controller.from_function(function, 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pure_function_gets_no_warning():
+    op.Controller.from_function(lambda x: [op.argmax(NETWORKS[0](x)), sp.sin(x[0] + 0.123).simplify()], 2)

@@ -98,9 +98,7 @@ def test_it_is_saved_loaded_and_drawn(tmp_path):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize(
-    "condition", [lambda t, x: x[0] <= 3, lambda u, x: x[0] <= 3, lambda x, t: x[0] <= t[0]]
-)
+@pytest.mark.parametrize("condition", [lambda t, x: x[0] <= 3, lambda u, x: x[0] <= 3])
 def test_arguments_whose_names_promise_another_order_are_refused(condition):
     with pytest.raises(op.OvertPolyError, match="the state and then the control"):
         growing(op.Always(op.Inequality(condition)))

@@ -346,3 +346,15 @@ def test_habits_from_numpy_get_the_advice_that_fits(update, advice):
 def test_scores_in_place_of_an_action_point_to_argmax():
     with pytest.raises(op.OvertPolyError, match=r"op.argmax\(network\(x\)\)\], 1\)"):
         Drift(op.Controller.from_weights([[[1], [2]]], [[0, 0]]))
+
+
+@pytest.mark.parametrize(
+    "derivative", [lambda self, t, y: [-y[0]], lambda self, u, x: [-x[0]], lambda self, t, x, u, params: [0]]
+)
+def test_a_plant_in_another_librarys_order_is_refused(derivative):
+    with pytest.raises(op.OvertPolyError, match="the state and then the control"):
+        type("Swapped", (Drift,), {"derivative": derivative})()
+
+
+def test_a_state_may_be_called_t():
+    assert type("Heat", (Drift,), {"derivative": lambda self, t, u: [-t[0]]})().verify()
