@@ -9,7 +9,7 @@ import numpy as np
 import overtpoly as op
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
-from overtpoly._graph.graph import Affine, Elementwise
+from overtpoly._graph.nodes import Affine, Elementwise
 
 _RATIONAL = {
     "relu": lambda x: max(x, Fraction(0)),

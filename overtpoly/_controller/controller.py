@@ -19,7 +19,8 @@ from overtpoly._controller.onnx.writer import write_onnx
 from overtpoly._controller.rl.extra import require_extra
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._files import PathLike, as_path
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Select
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, Elementwise, Node, Select
 from overtpoly._graph.records import fingerprint
 from overtpoly._graph.symbolic import Network
 

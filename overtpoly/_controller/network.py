@@ -17,7 +17,7 @@ from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.exact import exact_product
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, ArgMax, Node
+from overtpoly._graph.nodes import Affine, ArgMax, Node
 from overtpoly._graph.sharpness import whole_entries
 
 _MOST_EXACT = 128

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from overtpoly._arrays import Array, Indices, Mask, frozen
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, ArgMax, Elementwise, Node, Product, Select
 from overtpoly._graph.ranking import scores
 from overtpoly._graph.sharpness import marked
 

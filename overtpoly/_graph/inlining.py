@@ -8,7 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from overtpoly._arrays import Array
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Product
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, Elementwise, Product
 from overtpoly._graph.scalars import Scalar
 
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Mask
 from overtpoly._graph.exact import exact_product, exact_sum
-from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Select
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, ArgMax, Elementwise, Node, Select
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._kernel.programs import program
 

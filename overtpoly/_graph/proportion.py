@@ -7,7 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from overtpoly._graph.graph import Affine, Graph
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine
 
 _LARGEST = 1e300  # a limit past this is dropped, since it may have no float
 

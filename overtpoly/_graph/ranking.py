@@ -7,7 +7,8 @@ from bisect import bisect_right
 import numpy as np
 
 from overtpoly._arrays import Indices
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Node
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, Elementwise, Node
 
 _INCREASING = ("exp", "tanh", "sigmoid", "softplus", "atan", "sinh", "asinh")
 """Strictly, and defined everywhere."""

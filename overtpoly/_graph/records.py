@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Select
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, ArgMax, Elementwise, Node, Select
 from overtpoly._graph.staircase import FLOOR, above
 
 

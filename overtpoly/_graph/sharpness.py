@@ -9,7 +9,8 @@ import numpy as np
 
 from overtpoly._arrays import Indices, Mask
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, Elementwise, Graph, Node, Select, is_jump
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, Elementwise, Node, Select, is_jump
 
 
 def marked(graph: Graph) -> Graph:

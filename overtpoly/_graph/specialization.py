@@ -12,7 +12,8 @@ from overtpoly._arrays import Array, Indices, Mask
 from overtpoly._graph.builder import Builder, pruned
 from overtpoly._graph.exact import over_one_denominator
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select, is_jump
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, ArgMax, Elementwise, Node, Product, Select, is_jump
 from overtpoly._graph.proportion import implied
 from overtpoly._graph.sharpness import sharpened
 from overtpoly._graph.staircase import Cell, Staircase

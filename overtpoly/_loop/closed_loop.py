@@ -15,8 +15,9 @@ import sympy as sp
 from overtpoly._arrays import LARGE, Array, Mask
 from overtpoly._errors import InputError, InputTypeError
 from overtpoly._graph.expressions import compile_expressions
-from overtpoly._graph.graph import Affine, Graph
+from overtpoly._graph.graph import Graph
 from overtpoly._graph.guard import guarded
+from overtpoly._graph.nodes import Affine
 from overtpoly._graph.sharpness import sharpened, whole_entries, zero_entries
 from overtpoly._regions.box import Box, exact_sides, floats_within
 from overtpoly._regions.hull import Hull

@@ -14,7 +14,8 @@ import numpy as np
 
 from overtpoly._arrays import Array, Mask
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, Elementwise, Graph
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, Elementwise
 
 # In one step an argument may sweep _BEND, the scale on which tanh, exp, sin and their like bend, plus _TAIL
 # times its distance from zero, where they do. A power or a logarithm has no scale, and a wave has no tail.

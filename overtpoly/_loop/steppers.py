@@ -15,7 +15,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from overtpoly._arrays import TINY, Array, Mask
-from overtpoly._graph.graph import Affine, Elementwise, Graph
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, Elementwise
 
 ORDER = 8
 """The power of a step's length with which its estimated error grows, in both methods."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from overtpoly._arrays import EPS, TINY, Array, Indices
 from overtpoly._errors import InputTypeError
-from overtpoly._graph.graph import WEIGHT_ULPS
+from overtpoly._graph.nodes import WEIGHT_ULPS
 
 
 @dataclass(frozen=True, eq=False, repr=False)

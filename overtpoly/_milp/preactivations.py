@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, middle
-from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node, Product
+from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_node, bound_tape
+from overtpoly._graph.nodes import WEIGHT_ULPS, Affine, Elementwise, Node, Product
 
 _MANY_UNSTABLE = 48  # with fewer, a solve costs less than CROWN on every cell would
 

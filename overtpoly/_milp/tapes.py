@@ -9,8 +9,9 @@ import numpy as np
 
 from overtpoly._arrays import EPS, Array, Indices, Mask
 from overtpoly._errors import DomainError
-from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Select
+from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_node, bound_node_lazily
+from overtpoly._graph.nodes import Affine, ArgMax, Elementwise, Node, Select
 from overtpoly._graph.sharpness import whole_entries
 from overtpoly._graph.specialization import Jump, next_jump
 from overtpoly._graph.staircase import Staircase

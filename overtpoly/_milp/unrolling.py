@@ -9,8 +9,8 @@ import numpy as np
 
 from overtpoly._arrays import Array, Mask
 from overtpoly._errors import DomainError
-from overtpoly._graph.graph import Affine
 from overtpoly._graph.intervals import bound_affine
+from overtpoly._graph.nodes import Affine
 from overtpoly._graph.sharpness import sharpened, whole_entries
 from overtpoly._job import Job
 from overtpoly._loop.closed_loop import CompiledLoop

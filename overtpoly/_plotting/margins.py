@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from overtpoly._arrays import Array
-from overtpoly._graph.graph import Affine, Graph
+from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs
+from overtpoly._graph.nodes import Affine
 from overtpoly._regions.monitor import Monitor
 
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, Indices, Mask, middle
 from overtpoly._graph.builder import Builder
-from overtpoly._graph.graph import Graph, Select
+from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_outputs, bound_tape, contenders, domain_fault
+from overtpoly._graph.nodes import Select
 from overtpoly._graph.specialization import Jump, next_jump
 from overtpoly._sets.batches import concatenated, concatenated_lines, ranges
 from overtpoly._sets.cutting import cut

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, TINY, Array, Indices
-from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import WEIGHT_ULPS, Affine, Elementwise, Node
 from overtpoly._kernel.programs import program
 from overtpoly._step.linearization import UNSTABLE, Inexact, Tape, switches
 

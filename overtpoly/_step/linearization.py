@@ -26,8 +26,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from overtpoly._arrays import EPS, LARGE, TINY, Array, Indices, middle
-from overtpoly._graph.graph import WEIGHT_ULPS, Affine, Elementwise, Graph, Node, Product
+from overtpoly._graph.graph import Graph
 from overtpoly._graph.intervals import bound_node, bound_outputs, domain_fault
+from overtpoly._graph.nodes import WEIGHT_ULPS, Affine, Elementwise, Node, Product
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._kernel.programs import program
 from overtpoly._sets.linear import Domain, Fault, Linearization

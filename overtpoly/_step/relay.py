@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._graph.builder import Builder
-from overtpoly._graph.graph import Elementwise, Graph
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Elementwise
 from overtpoly._graph.specialization import Jump, next_jump, specialized
 from overtpoly._graph.staircase import Above, above
 from overtpoly._loop.closed_loop import CompiledLoop

@@ -22,7 +22,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from overtpoly._arrays import EPS, TINY, Array, middle
-from overtpoly._graph.graph import Affine, Graph
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine
 from overtpoly._sets.linear import Linearization
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.linearization import linearize

@@ -10,8 +10,8 @@ from overtpoly._arrays import EPS, middle, outward
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.exact import exact_product, exact_sum
-from overtpoly._graph.graph import Affine, Product
 from overtpoly._graph.intervals import bound_affine, bound_node, bound_outputs, bound_tape, multiply
+from overtpoly._graph.nodes import Affine, Product
 from overtpoly._graph.scalars import Pool
 
 exactly = np.vectorize(Fraction, otypes=[object])

@@ -10,8 +10,8 @@ from overtpoly._controller.network import NetworkBuilder
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import compile_expressions
-from overtpoly._graph.graph import Affine
 from overtpoly._graph.intervals import bound_outputs
+from overtpoly._graph.nodes import Affine
 
 X = np.random.default_rng(0).normal(size=(3, 7))
 

@@ -10,8 +10,8 @@ import pytest
 
 from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
-from overtpoly._graph.graph import Affine
 from overtpoly._graph.intervals import bound_outputs, bound_tape, contenders, domain_fault
+from overtpoly._graph.nodes import Affine
 from overtpoly._graph.sharpness import sharpened, whole_entries
 from overtpoly._graph.specialization import next_jump
 from overtpoly._graph.staircase import FLOOR, above

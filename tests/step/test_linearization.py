@@ -11,7 +11,8 @@ from overtpoly._graph import table
 from overtpoly._graph.builder import Builder
 from overtpoly._graph.expressions import compile_expressions, real_symbols
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import WEIGHT_ULPS, Graph
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import WEIGHT_ULPS
 from overtpoly._kernel.loader import KERNEL
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._step import linearization

@@ -17,7 +17,7 @@ from overtpoly._controller.network import NetworkBuilder
 from overtpoly._graph import table
 from overtpoly._graph.function import Function
 from overtpoly._graph.gated import Gated
-from overtpoly._graph.graph import Affine, Elementwise, Product
+from overtpoly._graph.nodes import Affine, Elementwise, Product
 from overtpoly._graph.staircase import above
 
 _NEAR = 1e-3

@@ -11,7 +11,8 @@ from overtpoly._arrays import Array, Indices
 from overtpoly._files import PathLike, atomic_write
 from overtpoly._graph import table
 from overtpoly._graph.function import Function
-from overtpoly._graph.graph import Affine, ArgMax, Elementwise, Graph, Node, Product, Select
+from overtpoly._graph.graph import Graph
+from overtpoly._graph.nodes import Affine, ArgMax, Elementwise, Node, Product, Select
 
 _OPSET, _IR_VERSION = 17, 8
 _WITH_OPERANDS = {"clip": "Clip", "power": "Pow", "leaky_relu": "PRelu"}

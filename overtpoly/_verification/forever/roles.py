@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overtpoly._arrays import Array, Indices, Mask
-from overtpoly._graph.graph import Affine
+from overtpoly._graph.nodes import Affine
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._regions.monitor import Clause
 
