@@ -72,7 +72,7 @@ def holds_runs(system, tube, invariant=None):
     rng, box, last = np.random.default_rng(1), system.initial_set, tube.lower.shape[1] - 1
     corners = list(islice(product(*map(set, zip(box.lower, box.upper, strict=True))), RUNS))
     starts = np.vstack([corners, rng.uniform(box.lower, box.upper, (RUNS, system.nstates))])
-    steps = system.horizon if math.isfinite(system.horizon) else last + LATER_STEPS
+    steps = system.horizon if math.isfinite(system.horizon) else last + LATER_STEPS * (invariant is not None)
     states = simulate(system, starts, steps, rng)
     early = states[:, :, : last + 1]
     if not harness.contains(tube, (np.fmin.reduce(early, axis=1), np.fmax.reduce(early, axis=1)), ACCURACY):
