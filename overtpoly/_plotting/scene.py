@@ -52,6 +52,7 @@ class Scene:
     title: str = ""
     input_labels: tuple[str, ...] = ()
     input_bounds: Bounds | None = None
+    input_limits: tuple[Requirement, ...] = ()
 
     def steps(self, requirement: Requirement) -> tuple[int, float]:
         """The first and the last step of a requirement. If endless, they may lie past the last instant."""

@@ -127,6 +127,7 @@ def _inputs(scene: Scene) -> Scene:
         bounds=bounds and (np.asarray(bounds[0]).repeat(2, axis=1), np.asarray(bounds[1]).repeat(2, axis=1)),
         runs=along(scene.runs),
         counterexample=along(scene.counterexample),
+        requirements=scene.input_limits,
         title=scene.title,
     )
 

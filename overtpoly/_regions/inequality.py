@@ -16,7 +16,7 @@ from overtpoly._errors import InputError, InputTypeError, UnsupportedError, warn
 from overtpoly._graph.expressions import real_symbols, shortened, translate
 from overtpoly._graph.tracing import CONTROL_NAMES, call_symbolically, required_arguments, structure
 from overtpoly._regions.conditions import All, Condition, Not, Quantities
-from overtpoly._regions.region import Region, Signals, leaves
+from overtpoly._regions.region import Combination, Region, Signals, leaves
 
 _WHERE = "The Inequality's condition"
 _NO_CONTROLLER = (
@@ -194,6 +194,15 @@ def signals_read(region: Region) -> tuple[bool, bool]:
         else:
             states = True
     return states, controls
+
+
+def over_controls(region: Region) -> Region:
+    """A resolved region that reads no state, as a set of controls."""
+    if isinstance(region, Combination):
+        return type(region)([over_controls(part) for part in region.parts])
+    formula = region._condition if isinstance(region, Inequality) else None
+    assert isinstance(formula, Formula)
+    return Inequality(Formula(formula.inputs, formula.relation))
 
 
 def _convert(relation: Any, quantities: Quantities) -> Condition:

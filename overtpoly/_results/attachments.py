@@ -35,6 +35,11 @@ def with_backdrop(
     return replace(tube, _runs=runs, _specification=specification, _initial_region=starts)
 
 
+def with_input_limits(tube: Tube, limits: Specification | None) -> Tube:
+    """The tube with the requirements that a plot of its inputs shows. Their regions are sets of inputs."""
+    return replace(tube, _input_limits=limits)
+
+
 def leading_states(tube: Tube, count: int) -> Tube:
     """The tube of the first ``count`` states."""
     if count == len(tube.lower):

@@ -74,6 +74,10 @@ def _tube(record: dict[str, Any]) -> Tube:
             last_step_named(specification) if is_endless(record["provenance"]) else len(record["time"]) - 1
         )
         compile_monitor(specification, labels, horizon)  # checks that it fits the tube
+    limits = None
+    if record.get("input_limits") is not None:
+        limits = from_record(record["input_limits"], record["input_labels"])
+        compile_monitor(limits, record["input_labels"], len(record["time"]) - 1)
     return Tube(
         record["time"],
         record["lower"],
@@ -92,6 +96,7 @@ def _tube(record: dict[str, Any]) -> Tube:
         _shapes=record["shapes"],
         _runs=_trajectory(record["runs"]),
         _specification=specification,
+        _input_limits=limits,
         _initial_region=region_from(record.get("initial_region"), labels),
     )
 

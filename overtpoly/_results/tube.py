@@ -73,6 +73,7 @@ class Tube(Plottable):
     _shapes: Array | None = None  # zonotopes (cells, steps, n, 1 + generators), NaN where a cell has none
     _runs: Trajectory | None = None
     _specification: Specification | None = None
+    _input_limits: Specification | None = None
     _initial_region: Region | None = None
 
     def __post_init__(self) -> None:
@@ -190,6 +191,8 @@ class Tube(Plottable):
         record["statistics"] = statistics_record(self.statistics)
         if whole:
             specification = self._specification
+            limits = self._input_limits
+            record["input_limits"] = None if limits is None else to_record(limits, self.input_labels)
             record["shapes"] = self._shapes
             record["initial_region"] = region_record(self._initial_region, self.state_labels)
             record["runs"] = None if self._runs is None else self._runs._record(whole=True)
@@ -218,6 +221,7 @@ class Tube(Plottable):
             runs=self._runs._paths() if runs and self._runs is not None else None,
             requirements=() if self._specification is None else requirements_of(self._specification),
             initial_region=self._initial_region,
+            input_limits=() if self._input_limits is None else requirements_of(self._input_limits),
             input_labels=self.input_labels,
             input_bounds=None
             if self.input_lower is None or self.input_upper is None
@@ -227,7 +231,7 @@ class Tube(Plottable):
 
     def _scope(self) -> list[tuple[str, str]]:
         """What the bounds are about."""
-        dt = self.time[1] - self.time[0] if len(self) > 1 else None
+        dt = self.time[1] - self.time[0] if len(self) > 1 else described.definition(self.provenance).get("dt")
         return [("model", described.model_text(self.provenance, dt)), ("horizon", self._duration())]
 
     def _duration(self) -> str:

@@ -16,9 +16,9 @@ from overtpoly._kernel.loader import KERNEL
 from overtpoly._loop.closed_loop import CompiledLoop
 from overtpoly._loop.simulation import Runs
 from overtpoly._reachability.inputs import with_inputs
-from overtpoly._regions.inequality import signals_read
-from overtpoly._regions.specifications import Specification, requirements_of
-from overtpoly._results.attachments import leading_states, with_backdrop, with_watched
+from overtpoly._regions.inequality import over_controls, signals_read
+from overtpoly._regions.specifications import Settles, Specification, requirements_of
+from overtpoly._results.attachments import leading_states, with_backdrop, with_input_limits, with_watched
 from overtpoly._results.partition import Partition
 from overtpoly._results.tube import Tube
 from overtpoly._search.budget import Budget
@@ -58,12 +58,24 @@ def signed(compilation: Compilation, tube: Tube, settings: str, samples: Runs, s
     tube = with_inputs(tube, compilation.loop, hurried=bool(tube.statistics.limits))
     tube = with_provenance(compilation, leading_states(tube, compilation.loop.ndeclared), settings, started)
     specification = compilation.declaration.specification
+    tube = with_input_limits(tube, _input_limits(specification, len(tube) - 1))
     if specification is not None and compilation.loop.noise.any():
         # Under noise the states do not settle the control, so a plot of them cannot show a limit on it.
         parts = [part for part in requirements_of(specification) if not signals_read(part.region)[1]]
         if len(parts) < len(requirements_of(specification)):
             tube, specification = with_watched(tube, None), Specification(parts) if parts else None
     return with_backdrop(tube, runs, specification, compilation.loop.initial_region)
+
+
+def _input_limits(specification: Specification | None, periods: int) -> Specification | None:
+    """The requirements on the control alone. Each lasts to the end of its last step's period."""
+    parts = []
+    for part in () if specification is None else requirements_of(specification):
+        first, last = part.steps or (0, None)
+        if signals_read(part.region) == (False, True) and first < periods and not isinstance(part, Settles):
+            end = periods if last is None else min(last + 1, periods)
+            parts.append(type(part)(over_controls(part.region), steps=(first, end)))
+    return Specification(parts) if parts else None
 
 
 @contextmanager

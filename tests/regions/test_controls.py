@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 import sympy as sp
+from matplotlib.figure import Figure
 
 import overtpoly as op
 from overtpoly._regions.specifications import requirements_of
@@ -127,3 +128,15 @@ def test_the_second_opinion_accepts_an_action_that_equals_a_state():
     chooser = op.Controller.from_function(lambda x: [op.argmax([0, x[0]])], 1)
     specification = op.Always(op.Inequality(lambda x, u: sp.Eq(u[0], 1)))
     assert system(lambda x, u: [0], [1], [1], chooser, specification=specification).verify()
+
+
+@pytest.mark.parametrize("noise", [None, op.Box([-0.01], [0.01])])
+def test_a_plot_of_the_control_shows_its_limit_for_as_long_as_it_holds(noise, tmp_path):
+    both = op.Always(op.Inequality(lambda x, u: u[0] <= 9 + x[0]))
+    report = growing(op.Never(~at_most(4.6), steps=(1, 3)) & both, observation_noise=noise).verify()
+    report.save(tmp_path / "report.npz")
+    for result in (report, op.load(tmp_path / "report.npz")):
+        ax = result.plot(ax=Figure().add_subplot(), kind="inputs")
+        (patch,) = (patch for patch in ax.patches if patch.get_label() != "reachable set")
+        box = patch.get_path().get_extents()
+        assert patch.get_label() == "avoid" and [box.x0, box.x1, box.y0] == pytest.approx([0.1, 0.4, 4.6])

@@ -171,3 +171,7 @@ def test_the_kind_of_failure_is_a_field_and_not_read_from_the_words():
     report = replace(falsified(spiral()), reason="The run misses the goal.", failure_kind="always")
     assert "fails at time 2" in str(report)
     assert "nearest the goal at time 2" in str(replace(report, reason="", failure_kind="eventually"))
+
+
+def test_a_tube_of_no_steps_still_names_the_period():
+    assert "Euler steps of 0.05" in str(op.systems.Pendulum(horizon=0, specification=None).reach())
