@@ -36,6 +36,7 @@ _MOST_RUNS = 200
 _SMALL = 0.012  # of the view
 _AFTER = 0.2  # how much of the time after a tube is shown, as a share of its own
 _NEAR = 2  # the view takes in a region that is within this many of its widths
+_NEAR_INVARIANT = 10  # and the invariant, which is part of the result, within this many
 
 
 def draw(scene: Scene, ax: AnyAxes, rows: list[int], *, phase: bool, color: Any, label: str | None) -> Any:
@@ -232,22 +233,22 @@ class _Panel:
         (left, right), (bottom, top) = (span.far for span in self.spans)
         if shapely.area(shapely.box(left, bottom, right, top) - shape) <= 1e-9 * shape.area:
             return  # it sets no limit on what is shown
-        self._take_in(shape)
+        self._take_in(shape, _NEAR_INVARIANT)
         if self.plane[0] is None:
-            shape &= shapely.box(self.spans[0].high, bottom, right, top)
+            shape &= shapely.box(self.scene.time[-1], bottom, right, top)
             self._look_ahead()
         self._fill(shape, _PURPLE, 0.3, linewidth=1.4, zorder=2.3, label="invariant")
 
     def _look_ahead(self) -> None:
         time = self.spans[0]
-        self.view[0] = Span(time.low, time.high + _AFTER * time.width)
+        self.view[0] = Span(float(self.scene.time[0]), time.high + _AFTER * time.width)
 
-    def _take_in(self, shape: Any) -> None:
+    def _take_in(self, shape: Any, within: float = _NEAR) -> None:
         """Widen the view to those edges of a region that are near."""
         corners = shapely.get_coordinates(shape.envelope)
         for axis, row in enumerate(self.plane):
             if row is not None:
-                edges = self.spans[axis].including(corners[:, axis], _NEAR)
+                edges = self.spans[axis].including(corners[:, axis], within)
                 self.view[axis] = self.view[axis].including(np.array([edges.low, edges.high]), np.inf)
 
     def _counterexample(self, run: Paths) -> None:

@@ -192,3 +192,10 @@ def test_a_proof_for_all_time_is_drawn_on_past_its_tube(tmp_path):
     names = {patch.get_label() for patch in report.plot().patches}
     assert {"invariant", "goal (in the end)", "outside the safe set (from step 9)"} <= names
     assert len(report.plot(kind="margin")) == 2
+
+
+def test_an_invariant_that_holds_from_the_start_is_drawn_whole_from_there():
+    tube = op.Tube([0.0], [[18]], [[19]])
+    ax = op.Report("verified", tube, invariant=op.Box([17], [23])).plot()
+    (patch,) = (patch for patch in ax.patches if patch.get_label() == "invariant")
+    assert patch.get_path().get_extents().x0 == 0 and ax.get_xlim()[0] > -0.1 and ax.get_ylim()[1] > 23
