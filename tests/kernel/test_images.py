@@ -6,7 +6,9 @@ import pytest
 from overtpoly._sets.linear import Linearization
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step.influence import Influence
+from tests.exact import exact
 from tests.kernel.examples import in_numpy
+from tests.sets.examples import holds
 
 
 def line_of(rng, outputs, inputs, cells):
@@ -67,3 +69,11 @@ def test_what_is_not_finite_spoils_its_own_cell_alone(build, rng, bad, order, pa
     getattr(line, part)[1, 1] = bad
     image = sets.mapped(line, 0, 3, order=order)
     assert np.isfinite(image.radius + image.centre).all(axis=0).tolist() == [True, False, True]
+
+
+def test_a_reduction_keeps_the_tip_of_a_needle(build, rng):
+    needles = rng.integers(1, 999, (40, 2, 1)) * np.ones(12)
+    zero, slopes = np.zeros((2, 40)), np.zeros((40, 2, 2))
+    line = Linearization(zero, slopes, zero, slopes[:, :, :0])
+    sets = Zonotopes.of_boxes(zero, zero, np.arange(0)).mapped(line, 0, 2, order=2, extra=needles)
+    assert all(holds(sets, cell, exact(needles[cell].sum(axis=1))) for cell in range(40))

@@ -22,6 +22,7 @@ from overtpoly._results.probability import least_sum
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._sets.zonotopes import Zonotopes
 from overtpoly._step import branching, flow, flowpipe, paving, rough, switching
+from overtpoly._step.linearization import linearize
 from overtpoly._step.picard import Corridor, corridor
 from tests.exact import exact, make_loop, within
 from tests.sets.test_rounding import bare, below
@@ -80,11 +81,11 @@ def test_the_domain_of_a_segment_holds_both_ends(rng):
 def test_the_domain_of_a_rough_step_holds_all_that_it_sweeps(rng, monkeypatch):
     start, speed, domains = 1e3 * rng.normal(size=(1, CELLS)), rng.random((1, CELLS)), list[Domain]()
 
-    def linearize(graph, domain):
+    def recorded(graph, domain):
         domains.append(domain)
         return line_of(0 * start, np.zeros((CELLS, 1, 1)))
 
-    monkeypatch.setattr(rough, "linearize", linearize)
+    monkeypatch.setattr(rough, "linearize", recorded)
     box = Corridor(start - 1, start + 1, np.ones(CELLS, dtype=bool), speed, speed)
     rough.first_order(compile_expressions([x], [x], "rate"), points(start), box, 0.1)
     ends = exact(start) + exact(speed) * [[0], [Fraction(0.1)]]
@@ -244,3 +245,21 @@ def test_probabilities_are_rounded_outward(rng):
     for edge in rng.random(8) / 1000:
         sliver = op.Partition(whole, [[0, edge]], [[edge, 1]], [1, 0])
         assert sliver.failure_probability()[1] >= 1 - Fraction(edge)
+
+
+def test_a_box_in_the_place_of_a_lost_line_holds_both_its_ends():
+    steps, start = flow.Flow(make_loop(lambda x, u: [0], [0], [1]), 0, disturbed=True), np.zeros((2, 1))
+    sets, still = Zonotopes.of_boxes(start, start + 1, np.arange(2)), np.zeros((1, 1))
+    lost = Linearization(still, np.zeros((1, 1, 2)), still + np.nan, np.zeros((1, 1, 2)))
+    box = Corridor(start - 1, start + 2, np.ones(1, dtype=bool), still, still)
+    line = steps._confined(flow.Stride(1, lost, None, still, 0), sets, box, 0.1, still, None).line
+    assert line.centre - line.error <= 0 and line.centre + line.error >= 1
+
+
+def test_a_constant_in_the_place_of_a_line_has_no_slope():
+    graph = compile_expressions([sp.Abs(x * y) * sp.Abs(x + y)], [x, y], "bent")
+    sets = Zonotopes.of_boxes(np.full((2, 1), -1.0), np.full((2, 1), 2.0), np.arange(2))
+    line = linearize(graph, sets.domain(), intervals=True)
+    corners = np.array([[-1.0, 0, 2, 2], [-1, 0, 0, 2]])
+    apart = graph.evaluate(corners) - line.centre - line.jacobian[0] @ (corners - sets.centre)
+    assert line.error < 8.001 and np.all(np.abs(apart) <= line.error + 1e-12)

@@ -7,6 +7,7 @@ import sympy as sp
 
 import overtpoly as op
 from overtpoly._loop.simulation import samples_of
+from overtpoly._regions.monitor import compile_monitor
 from overtpoly._verification import replay
 from overtpoly._verification.falsify import Falsifier
 from overtpoly._verification.reporting import Proof, report
@@ -181,3 +182,20 @@ def test_the_advice_says_why_a_failing_run_was_not_believed_and_it_helps():
 def test_the_advice_on_a_run_that_lands_on_a_jump_helps():
     assert "leave a margin round the guard" in resetting().verify(max_cells=1).advice
     assert resetting(near=0.01).verify(max_cells=1).verdict == "verified"
+
+
+def test_intervals_allow_for_the_rounding_of_a_disturbance_times_the_period():
+    # The real 0.1 * 3 is below the float that it rounds to, and the state cancels that float.
+    loop = system(lambda x, u: [0], [-0.1 * 3], [-0.1 * 3], horizon=1).loop
+    specification = op.Always(op.Inequality(lambda x: x[0] < -1e-17))
+    clause = compile_monitor(specification, loop.state_labels, 1).clauses[0]
+    assert not replay._intervals_fail(loop, clause, np.full((1, 1), -0.1 * 3), np.full((1, 1, 1), 3.0))
+
+
+def test_intervals_keep_their_width_under_a_disturbance():
+    plant = lambda x, u: [sp.Heaviside(sp.sin(x[0]) ** 2 + sp.cos(x[0]) ** 2 - 1, 1)]  # noqa: E731
+    high = op.Always(op.Box([1.19], [INF]), steps=(1, 1))
+    loop = system(plant, [0.1], [0.1], equation="update", horizon=1, specification=high).loop
+    assert not replay._intervals_fail(
+        loop, loop.monitor.clauses[0], np.full((1, 1), 0.1), np.full((1, 1, 1), 0.2)
+    )
