@@ -79,9 +79,9 @@ def test_a_model_that_is_too_large_is_given_up_at_once():
 
 
 def test_a_budget_is_kept_and_the_result_repeats_on_an_executor():
-    serial = tubes(shaken(), work=2e5)[1]
+    serial = tubes(shaken(), 2, work=2e5)[1]
     with ThreadPoolExecutor(2) as pool:
-        parallel = tubes(shaken(), work=2e5, executor=pool)[1]
+        parallel = tubes(shaken(), 2, work=2e5, executor=pool)[1]
     assert_contains(serial, shaken())
     np.testing.assert_array_equal(serial.upper, parallel.upper)
     assert any("budget ran out" in limit for limit in serial.statistics.limits)
