@@ -22,6 +22,7 @@ _RECURRENCE = 0.1  # of its width: how far the hull of a run that has settled ma
 MOST_RETURN, _LEAST_RETURN = 3000, 4  # steps
 _SHRUNK = 0.5  # the return is given the time in which the linear loop shrinks a box to this
 _SLOWING = 0.9  # of the distance that a run covered in as many steps before
+_SLOW_RETURN = 128  # steps, for a box round a run that only slows down
 _JITTER = 1e-3  # of a state's size, to leave an unstable equilibrium
 _MOST_SPREAD = 1.5  # times the width of the runs: a wider enclosure is taken to be loose
 _CLOUD_RUNS = 32
@@ -47,6 +48,7 @@ class Seed:
     state: Array
     jacobian: Array | None  # in the smooth states, if it is a stable equilibrium
     steps: int  # in which its run came back to it, if not
+    goes_round: bool = False  # whether its run keeps to one hull, and does not merely slow down
     repelling: bool = False  # whether its run rests there, though it is unstable
 
 
@@ -79,14 +81,18 @@ def seeds_of(
         (np.ptp(part, axis=2) / scale[:, None])[roles.moving].max(axis=0, initial=0)
         for part in (earlier, later)
     )
-    settled = ((moved <= allowed)[roles.moving].all(axis=0) & cycles) | ((after < _SLOWING * before) & last)
+    settled = (moved <= allowed)[roles.moving].all(axis=0) & cycles
     repelling = (after <= _AT_REST) & (_radius(jacobians) > 1 / _STABLE)
-    return [
-        Seed(rests[:, run], jacobians[run], 0)
-        if nearing[run]
-        else (Seed(states[:, run, -1], None, steps // 3, repelling[run]) if settled[run] else None)
-        for run in range(len(stable))
-    ]
+
+    def seed(run: int) -> Seed | None:
+        if nearing[run]:
+            return Seed(rests[:, run], jacobians[run], 0)
+        if settled[run]:
+            return Seed(states[:, run, -1], None, steps // 3, goes_round=True, repelling=repelling[run])
+        slowing = last and after[run] < _SLOWING * before[run]
+        return Seed(states[:, run, -1], None, _SLOW_RETURN) if slowing else None
+
+    return [seed(run) for run in range(len(stable))]
 
 
 @np.errstate(all="ignore")
@@ -114,7 +120,7 @@ def attractor_of(
             jacobian = max([jacobian, *jacobians[stable]], key=_radius)
         shape[smooth], steps = _box_for(jacobian, scale[smooth])
     steps = int(np.clip(steps, _LEAST_RETURN, MOST_RETURN))
-    if seed.jacobian is None or is_disturbed(loop) or np.any(upper > lower):
+    if seed.goes_round or is_disturbed(loop) or np.any(upper > lower):
         length = _FORGETTING * steps
         if seed.repelling:  # a trap that holds it must hold all that its neighbours pass through
             start += _JITTER * shape[:, None] * allowance.random.uniform(-1, 1, start.shape)
