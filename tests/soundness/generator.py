@@ -281,7 +281,7 @@ class Program:
         sign, spread = -1 if avoided else 1, np.ptp(levels) + (0.2 if self.endless else 1e-3)
         height = sign * (np.max(sign * critical) + pick(rng, margins) * spread)
         height = np.quantile(critical, rng.uniform(0.2, 0.8)) if mixed else height
-        height = float(np.rint(height * 16) / 16 if self._chance(0.15) else np.float32(height))
+        height = float(np.rint(height * 16) / 16 if self._chance(0.15) else np.float32(height)) or 2**-10
         if kind in ("Always", "Never") and self._chance(0.15):
             return f"op.{'Never' if kind == 'Always' else 'Always'}(~{region(height)}{when})"
         return f"op.{kind}({region(height)}{when})"

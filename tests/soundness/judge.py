@@ -220,12 +220,15 @@ class Judge:
         tame = np.logical_and.accumulate((np.abs(states) < 1e6).all(axis=0))
         return Paths(states, np.stack(controls, axis=1), tame, density)
 
-    def carefully(self, runs, steps):
+    def carefully(self, runs, steps, density=FINE):
         """In extended precision, and trusted only while a rougher simulation agrees.
 
         That rules out chaos, and a run that rounding has put on the wrong side of a jump.
         """
-        fine, rough = self.simulate(runs, steps, FINE, np.longdouble), self.simulate(runs, steps, FINE // 2)
+        fine, rough = (
+            self.simulate(runs, steps, density, np.longdouble),
+            self.simulate(runs, steps, density // 2),
+        )
         stride = fine.density // rough.density
         with np.errstate(all="ignore"):
             apart = np.abs(fine.states[:, ::stride] - rough.states) / (1 + np.abs(rough.states))
