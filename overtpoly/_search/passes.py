@@ -17,6 +17,7 @@ from overtpoly._search.tracker import Tracker
 _LOOSEST, _TIGHTEST = 0.03, 1e-9  # tolerances
 _FIRST_ERRORS = 1.0  # of all the steps of the first pass together, in widths
 _FIRST_WORK, _LEAST_WORK = 8, 2e6  # times the first sweep's, and in tape entries
+_LEAST_CELLS = 64  # even the roughest pass may take about so many
 _GROWTH = 4  # of the work, from one pass to the next
 _FINER = 1.5, 12  # the least and the most by which the tolerance falls
 _WARM_UP = 2e7  # the work that bisection gets first, unless it is losing bounds or meeting jumps
@@ -67,9 +68,8 @@ class Passes:
     def due(self) -> bool:
         rounds = self._rounds
         troubled = (rounds.losing or self._state.loop.jumps) and rounds.count > 1
-        return (troubled or rounds.work > _WARM_UP) and self._ratio * (
-            self._work + self._planned() / 2
-        ) <= rounds.work
+        turn = self._ratio * (self._work + self._planned() / 2) <= rounds.work
+        return turn and (troubled or rounds.work > _WARM_UP) and self._state.budget.room(0) >= _LEAST_CELLS
 
     def refine(self) -> None:
         state, boxes = self._state, self._state.open_boxes()

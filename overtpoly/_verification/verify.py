@@ -24,7 +24,7 @@ from overtpoly._verification.falsify import Falsifier
 from overtpoly._verification.reporting import Proof, report
 from overtpoly._verification.tubes import unproved_clauses
 
-DEFAULT_WORK = 1e9
+DEFAULT_WORK = 2e9
 _LAST_SEARCH = 1e7  # for a counterexample, once the bounds have failed
 
 

@@ -16,7 +16,7 @@
 
 #define EPS 0x1p-52 /* these two are those of _arrays.py */
 #define TINY 1e-150
-#define WEIGHT_ULPS 4 /* that of _graph/graph.py */
+#define WEIGHT_ULPS 4 /* that of _graph/nodes.py */
 
 typedef ptrdiff_t Index;
 
@@ -41,7 +41,7 @@ enum { AFFINE, ELEMENTWISE, PRODUCT };
 
 typedef struct {
     int kind;
-    bool sharp, guarded, buried; /* as in _graph/graph.py */
+    bool sharp, guarded, buried; /* as in _graph/nodes.py and graph.py */
     Index start, size, count;    /* count is the number of sources */
     Index *sources;
     Function function;
