@@ -182,24 +182,21 @@ def as_zonotopes(picture: tuple[Array, ...], lower: Array, upper: Array) -> Arra
     """``(cells, steps, n, 1 + generators)``, from compact shapes. The box stands in for a missing one."""
     if not picture:
         return None
-    widest = max(part.shape[3] for part in picture)
-    parts = []
-    for part in picture:
-        box = np.zeros((len(part), 1, *part.shape[2:]))
-        box[:, 0, :, 0], box[:, 0, :, -1] = middle(lower.T, upper.T)
-        box[~np.isfinite(box)] = np.nan
-        part = np.where(np.isnan(part).any(axis=(2, 3), keepdims=True), box, part)
-        padding = np.zeros((*part.shape[:3], widest - part.shape[3]))
-        parts.append(
-            np.concatenate(
-                [part[..., :-1], padding, np.where(np.eye(part.shape[2]), part[..., -1:], 0.0)], axis=3
-            )
-        )
-    shapes = np.concatenate(parts, axis=1)
-    # Move each step's own shapes to the front, and fill the rest by repeating them.
-    absent = shapes[:, :, 0, 0] == ABSENT
-    counts = np.count_nonzero(~absent, axis=1)[:, None]
-    order = np.take_along_axis(
-        np.argsort(absent, axis=1, kind="stable"), np.arange(counts.max()) % counts, axis=1
-    )
-    return shapes[np.arange(len(shapes))[:, None], order].transpose(1, 0, 2, 3)
+    steps, _, n, _ = picture[0].shape
+    sides, present = max(part.shape[3] for part in picture) - 2, [p[:, :, 0, 0] != ABSENT for p in picture]
+    counts = sum(mask.sum(axis=1) for mask in present)
+    shapes, filled = np.zeros((steps, np.max(counts), n, 1 + sides + n)), np.zeros((steps, 1), dtype=np.intp)
+    centre, radius = (np.where(np.isfinite(part), part, np.nan) for part in middle(lower.T, upper.T))
+    diagonal = np.arange(n), 1 + sides + np.arange(n)
+    for part, mask in zip(picture, present, strict=True):
+        step, place = np.nonzero(mask)[0], (filled + mask.cumsum(axis=1) - 1)[mask]
+        own, filled = part[mask], filled + mask.sum(axis=1, keepdims=True)
+        missing = np.flatnonzero(np.isnan(own).any(axis=(1, 2)))
+        own[missing] = 0.0
+        own[missing, :, 0], own[missing, :, -1] = centre[step[missing]], radius[step[missing]]
+        shapes[step, place, :, : own.shape[2] - 1] = own[:, :, :-1]
+        shapes[step[:, None], place[:, None], *diagonal] = own[:, :, -1]
+    # A step that has fewer shapes than the others repeats its own.
+    step, place = np.nonzero(np.arange(shapes.shape[1]) >= filled)
+    shapes[step, place] = shapes[step, place % np.maximum(filled[step, 0], 1)]
+    return shapes.transpose(1, 0, 2, 3)
