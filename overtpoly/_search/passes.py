@@ -22,6 +22,7 @@ _GROWTH = 4  # of the work, from one pass to the next
 _FINER = 1.5, 12  # the least and the most by which the tolerance falls
 _WARM_UP = 2e7  # the work that bisection gets first, unless it is losing bounds or meeting jumps
 _NOTABLE = 0.1  # of the way to the goal: a pass that gains less has got no further
+_CATCHING_UP = 0.5  # nor has one that is behind bisection, with more than this share of the last one's excess
 _PATIENCE = 2  # passes in a row that get no further, when there is nothing else to try
 _RATIOS = 1 / 10, 30  # the least and the most work for bisection, beside that for passes
 # What that ratio is multiplied by, after such a pass. One that is far behind counts for that much more.
@@ -135,6 +136,7 @@ class Passes:
         factor = _ADVANCING if improved else _STALLED
         if excess is not None and before is not None and math.isfinite(min(excess, before)):
             factor = _AHEAD if excess < before else _BEHIND * np.sqrt(excess / max(before, TINY))
+            improved &= excess < max(before, _CATCHING_UP * self._excess)
         self._ratio, self._idle = (
             float(np.clip(self._ratio * factor, *_RATIOS)),
             0 if improved else self._idle + 1,
