@@ -92,8 +92,8 @@ class Jumps:
             low, high = (end.reshape(lower.shape) for end in (every - option.expressions[places]).bounds())
             low, high = np.maximum(low, lower - option.upper), np.minimum(high, upper - option.lower)
             low[number] = high[number] = 0.0
-            pad = EPS * np.maximum(np.abs(low), np.abs(high))
-            confine(self._model, y - option.expressions, choice.indicators, low - pad, high + pad)
+            # These are rounded once, and a model allows each number in a row a few ulps.
+            confine(self._model, y - option.expressions, choice.indicators, low, high)
         return Values(y, lower.min(axis=0), upper.max(axis=0))
 
     def _choice(

@@ -104,8 +104,8 @@ class Terms:
         """``a b = lower_b (a - lower_a) + lower_a b + (a - lower_a) (b - lower_b)``; the last is enclosed."""
         self.check_time()
         a, b = factors[0], factors[1]
-        widths = (upper - lower) * (1 + 2 * EPS)
-        largest = widths.prod() * (1 + 2 * EPS) + TINY
+        widths = (upper - lower) * (1 + 2 * EPS)  # with an EPS to spare, for their product or reciprocals
+        largest = widths.prod() + TINY
         affine = lower[1] * (a - lower[0]) + lower[0] * b
         self.model._begin_layer()
         thin = np.any(widths <= 1024 * self.segments * EPS * np.abs(lower) + 1e-100)
@@ -129,7 +129,7 @@ class Terms:
 
     def _by_logarithms(self, factors: Linear, widths: Array) -> Linear:
         """The product of two factors in ``[0, widths]``, as OVERT writes it: ``p q = exp(log p + log q)``."""
-        scales = (1 - 4 * EPS) / widths
+        scales = 1 / widths
         shifted = scales * factors + 1.0  # in [1, 2]
         logarithms = stack([self._curve(LOG, shifted[i], 1.0, 2.0) for i in (0, 1)])
         product = self._curve(EXP, logarithms.sum(), 0.0, np.log(4.0) * (1 + 4 * EPS))

@@ -43,15 +43,15 @@ def least_masses(
     masses = np.ones(lower.shape[1])
     for row in np.flatnonzero(whole.lower < whole.upper).tolist():
         if distributions[row] is None:
-            # Three roundings, of at most EPS / 2 each. Halving is exact, and keeps a huge width finite.
+            # Halving is exact, and keeps a huge width finite.
             scale = 0.5 if max(-whole.lower[row], whole.upper[row]) > 1 / TINY else 1.0
             low, high = scale * lower[row], scale * upper[row]
-            factor = (high - low) / (scale * whole.upper[row] - scale * whole.lower[row]) * (1 - 2 * EPS)
+            factor = (high - low) / (scale * whole.upper[row] - scale * whole.lower[row])
         else:
             low, high = _cdf(distributions[row], np.stack([lower[row], upper[row]]), labels[row])
             # Each value of the cdf is within a unit in its last place of the truth, and low <= high.
             factor = (high - low) - 3 * EPS * high
-        masses *= np.maximum(factor, 0) * (1 - 2 * EPS)  # two roundings
+        masses *= np.maximum(factor, 0) * (1 - 3 * EPS)  # three roundings in a uniform factor, and two here
         masses[masses < TINY] = 0  # relative errors say nothing of a subnormal number
     return masses
 

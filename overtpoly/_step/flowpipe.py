@@ -91,8 +91,9 @@ def segment_between(
 
     def at(sets: Zonotopes) -> Array:
         offset = sets.centre[:n] - domain.centre
-        radius = line.error + sets.support(line.jacobian) + rounding * times(rising + falling, np.abs(offset))
-        low, high = outward(line.centre + times(line.jacobian, offset), radius * (1 + rounding))
+        # Both terms have an EPS to spare for their sum, and `outward` has one for each sum in its arguments.
+        radius = sets.support(line.jacobian) + rounding * times(rising + falling, np.abs(offset))
+        low, high = outward(line.centre + times(line.jacobian, offset), line.error + radius)
         return np.stack([-low, high])
 
     raised = bulge + rounding * np.abs(bulge)

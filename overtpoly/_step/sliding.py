@@ -113,10 +113,10 @@ def _step(relay: Relay, cell: Zonotopes, tiles: int) -> _Step:
     value, radius = middle(low[n:], high[n:])
     # next state = jacobian @ offset + directions @ errors + defect @ (offset, next state, s), exactly.
     wanted = states - np.pad(model.jacobian, ((0, 0), (0, n + 1)))
-    rounding = (3 * n + 8) * EPS
+    rounding = (3 * n + 8) * EPS  # twice the n + 4 roundings in the defect and the 2 n + 4 in the error
     defect = np.abs(wanted - model.directions @ model.readings)
     defect += rounding * (np.abs(wanted) + np.abs(model.directions) @ np.abs(model.readings))
-    error = defect @ np.r_[cell.radius[:, 0], np.maximum(-low[:n], high[:n]), 1.0] * (1 + rounding)
+    error = defect @ np.r_[cell.radius[:, 0], np.maximum(-low[:n], high[:n]), 1.0]
     error += rounding * np.abs(model.directions) @ (np.abs(value) + radius) + TINY
     # Intervals keep what a form blurs: a wall, or a state that stays one whole number.
     lower = np.maximum(low[:n], np.array([line.lower for line in lines]).min(axis=0)[:, 0])

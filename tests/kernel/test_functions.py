@@ -1,5 +1,6 @@
 """The kernel's copy of each entry of the table, and the C library under it, against mpmath."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -95,3 +96,11 @@ def test_what_the_kernel_lacks_goes_through_numpy(native):
     graph, box = alone(table.ATANH), (np.array([[0.1]]), np.array([[0.5]]))
     assert program(graph, 8) is None
     np.testing.assert_allclose(np.ravel(bound_outputs(graph, *box)), np.arctanh([0.1, 0.5]))
+
+
+@pytest.mark.parametrize("function", [table.SIN, table.COS, table.TANH, table.EXP], ids=repr)
+def test_a_line_allows_for_the_stated_error_of_the_values(build, function):
+    x, crude = np.array([[-0.7, 0.3, 1.1]]), alone(replace(function, ulps=4096))
+    line = linearize(crude, Domain(x, np.full((1, *x.shape), 1e-9), 0 * x, x - 1, x + 1, 1))
+    assert program(crude, 8) is not None
+    assert np.all(line.error >= 4096 * EPS * np.abs(function.value(x)))

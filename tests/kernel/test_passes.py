@@ -148,15 +148,17 @@ def test_boxed_generators_are_nearly_as_good_as_plain_ones(build, rng, name):
     assert ours < 1.1 * best and ours < 0.7 * box
 
 
-def test_unboxing_rounds_outward(build, rng):
-    builder, weight = Builder(2), np.array([[1.0, -1.0]])
+@pytest.mark.parametrize("small", [(0.4, 0.0), (2.4, 2.4), (4.8, 4.8), (9.6, 9.6)])
+def test_unboxing_rounds_outward(build, small):
+    # Beside the ones, a small term is lost, or with some width of vector is rounded up to a whole ulp.
+    builder, weight, count = Builder(2), np.array([[1.0, -1.0]]), 2**14
     graph = builder.finish(builder.apply(table.ABS, builder.affine(builder.inputs, weight)))
-    boxed = np.ones((8, 2, 4096)) * 0.4 * EPS  # each of these is lost from a sum that has a large term
-    boxed[:, :, :32], boxed[:, 1, 32:] = 1.0, 0.0
+    boxed = np.ones((8, 2, 32 + count))
+    boxed[:, :, 32:] = np.array(small)[:, None] * EPS
     zero = np.zeros((2, 8))
-    domain = Domain(zero, zero[None], zero + 32 + 2048 * EPS, zero - 99, zero + 99, 1, boxed)
-    upper = Tape(graph, domain).bounds()[1][2]
-    assert np.all((upper >= 4064 * 0.4 * EPS) & (upper < 1e-9))
+    domain = Domain(zero, zero[None], zero + 32 + 16 * count * EPS, zero - 99, zero + 99, 1, boxed)
+    upper, dust = Tape(graph, domain).bounds()[1][2], 32 - sum(small)
+    assert np.all((upper >= (small[0] - small[1] + dust) * count * EPS) & (upper < 1e-8))
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])

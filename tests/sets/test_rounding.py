@@ -113,3 +113,17 @@ def test_a_shear_along_a_light_generator_keeps_the_ends_of_a_thin_strip(rng):
     sets, level = bare(np.zeros((2, CELLS)), generators), 0.9 * rng.random(CELLS)
     after, _ = cutting._restricted(sets, weights, level, level, sets.lower, sets.upper)
     assert all(holds(after, cell, exact([end, 0])) for cell in range(CELLS) for end in (-1, 1))
+
+
+def test_a_shear_keeps_each_point_at_its_own_coefficients(rng, monkeypatch):
+    # Near a vertex the strip is far smaller than the sums that place it.
+    sets = bare(np.zeros((2, CELLS)), np.tile(np.eye(2), (CELLS, 1, 1)))
+    weights = (1 + rng.random((CELLS, 2))) * [1, 1e-6]
+    level = weights[:, 0] - 2 * weights[:, 1]
+    after, _ = cutting._restricted(sets, weights, level, level, sets.lower, sets.upper)
+    monkeypatch.setattr(cutting, "_WORTH_A_SHEAR", 0.0)
+    before, _ = cutting._restricted(sets, weights, level, level, sets.lower, sets.upper)
+    point = np.array([exact(level) / exact(weights[:, 0]), exact(0 * level)])
+    e = (point - exact(before.centre)).T / exact(before.generators.sum(axis=2))
+    apart = point - exact(after.centre) - (exact(after.generators[:, :, :2]) * e[:, None]).sum(axis=2).T
+    assert within(0, abs(apart), exact(after.dust) + abs(exact(after.generators[:, :, 2].T)))

@@ -1,7 +1,7 @@
 """Show that the tests can fail: ``python -m tests.soundness.mutate [--narrow] [PART[:FIRST[:STOP]] ...]``.
 
 Each entry of ``mutations/PART.json`` makes one step on which soundness rests slightly wrong, in a copy of the
-tree, and names the tests that must then fail. An entry with no tests is a pad that none is known to need.
+tree, and names the tests that must then fail.
 The kernel's mutations and its own tests run on a fresh build of it, and the others on NumPy.
 ``--narrow`` replaces the tests of each entry by the one that failed.
 """
@@ -74,8 +74,6 @@ def outcome(copy, mutation):
     path = copy / mutation["file"]
     if not path.exists() or mutation["old"] not in (source := path.read_text(encoding="utf-8")):
         return "stale", None
-    if not mutation["tests"]:
-        return "untested", None
 
     def write(text):
         path.write_text(text, encoding="utf-8")
@@ -111,7 +109,7 @@ def main(arguments):
                     if "--narrow" in arguments:
                         mutation["tests"] = failed.partition("[")[0]
                         path.write_text(json.dumps(mutations, indent=1) + "\n", encoding="utf-8")
-                elif result != "untested":
+                else:
                     print(f"{result}: {name}:{index}: {mutation['file']}: {mutation['old']!r}", flush=True)
         print(dict(counts), flush=True)
         # A test that fails anyway has caught nothing.
@@ -120,7 +118,7 @@ def main(arguments):
             if tests and (result := tested(copy, tests, compiled, 20 * SECONDS))[0] != 0:
                 print(f"with no mutation, this does not pass: {result[1] or tests}")
                 return 1
-    return int(not set(counts) <= {"caught", "untested"})
+    return int(set(counts) != {"caught"})
 
 
 if __name__ == "__main__":

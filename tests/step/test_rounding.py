@@ -18,11 +18,11 @@ from overtpoly._graph.proportion import _rounded_up
 from overtpoly._graph.specialization import next_jump
 from overtpoly._graph.staircase import FLOOR
 from overtpoly._milp.linear import Linear, as_linear
-from overtpoly._results.probability import least_sum
+from overtpoly._results.probability import least_masses, least_sum
 from overtpoly._sets.linear import Domain, Linearization
 from overtpoly._sets.zonotopes import Zonotopes
-from overtpoly._step import branching, flow, flowpipe, paving, rough, switching
-from overtpoly._step.linearization import linearize
+from overtpoly._step import branching, flow, flowpipe, paving, rough, sliding, switching
+from overtpoly._step.linearization import _Passes, linearize
 from overtpoly._step.picard import Corridor, corridor
 from tests.exact import exact, make_loop, within
 from tests.sets.test_rounding import bare, below
@@ -30,6 +30,9 @@ from tests.sets.test_rounding import bare, below
 CELLS = 40
 x, y = real_symbols("xy")
 PLANE = compile_expressions([0.3 * x - 0.7 * y], [x, y], "plane")
+SPAN = Linearization(
+    np.zeros((2, 1)), np.zeros((1, 2, 2)), np.ones((2, 1)), None, -np.ones((2, 1)), np.ones((2, 1))
+)
 
 
 def line_of(centre, jacobian, error=0.0):
@@ -263,3 +266,44 @@ def test_a_constant_in_the_place_of_a_line_has_no_slope():
     corners = np.array([[-1.0, 0, 2, 2], [-1, 0, 0, 2]])
     apart = graph.evaluate(corners) - line.centre - line.jacobian[0] @ (corners - sets.centre)
     assert line.error < 8.001 and np.all(np.abs(apart) <= line.error + 1e-12)
+
+
+def test_a_narrowed_range_has_room_for_its_own_ends(rng):
+    centre, reach = 1e3 * rng.normal(size=(2, CELLS)), rng.random((2, CELLS))
+    passes = _Passes(PLANE, Domain(centre, reach[None], 0 * centre, centre - 9, centre + 9, 1), False)
+    passes._narrow(np.arange(2), 0)
+    low, high = passes.bounds(slice(2))
+    assert within(low, exact(centre) + exact([-reach, reach]), high)
+
+
+@pytest.mark.parametrize("cause", ["defect", "centre"])
+def test_a_slide_measures_what_its_rounded_model_lacks(rng, monkeypatch, cause):
+    relay, cell = SimpleNamespace(guard=PLANE, maps=(PLANE, PLANE)), points(np.zeros((2, 1)))
+    for directions, value in zip(rng.normal(size=(20, 2, 4)), rng.normal(size=(20, 4)), strict=True):
+        readings = np.linalg.pinv(directions) @ np.eye(2, 5, 2) * (cause == "defect")
+        size, value = np.full(2, float(cause == "defect")), value * (cause == "centre")
+        model, ends = sliding._Model(np.zeros((2, 2)), directions, readings), np.r_[size, value]
+        monkeypatch.setattr(sliding, "_model", lambda *_, model=model: model)
+        monkeypatch.setattr(sliding, "_bounds", lambda *_, ends=ends: (ends, ends))
+        monkeypatch.setattr(sliding, "linearize", lambda *_, **__: SPAN)
+        centre, error = sliding._step(relay, cell, 1).vectors[:2]
+        defect = abs(exact(np.eye(2)) - exact(directions) @ exact(readings[:, 2:4])) @ exact(size)
+        assert within(0, defect + abs(exact(directions) @ exact(value) - exact(centre)), error)
+
+
+def test_the_readings_of_a_slide_allow_for_the_sum_of_their_slopes(rng, monkeypatch):
+    # The cell is the diagonal, along which the two slopes of a reading cancel.
+    cell = bare(np.zeros((2, 1)), np.ones((1, 2, 1)))
+    sides = SimpleNamespace(greatest=lambda directions: np.abs(directions.sum(axis=2)))
+    readings, slopes = np.zeros((CELLS, 5)), rng.random((1, CELLS, 2))
+    readings[:, :2] = [1e3, -1e3]
+    monkeypatch.setattr(sliding, "linearize", lambda *_, **__: line_of(np.zeros((CELLS, 1)), slopes))
+    both = compile_expressions([x, y], [x, y], "both")
+    low, high = sliding._bounds(readings, sides, (both, both), cell)
+    assert within(low, exact(slopes[0]).sum(axis=1), high)
+
+
+def test_the_mass_of_a_box_is_rounded_down(rng):
+    whole, (lower, upper) = op.Box([-0.3], [1.1]), np.sort(rng.random((2, 1, CELLS)), axis=0)
+    real = (exact(upper[0]) - exact(lower[0])) / (Fraction(1.1) + Fraction(0.3))
+    assert within(least_masses(whole, lower, upper, [None], ["x"]), real, 1)
