@@ -2,10 +2,14 @@
 
 The job is to refine the tube of a widened initial set until a budget of cells is spent. Workers are started
 before the clock is. With several repeats the rows take turns, and each gives its median.
+
+In "copies" each worker does the whole job alone, and the time is divided by their number. That is the most
+that the machine gives.
 """
 
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -61,8 +65,18 @@ def run_job(kind, options):
         return harness.timed(refine, system, options.cells, executor)
 
 
+def run_copies(options):
+    with ProcessPoolExecutor(options.workers, harness.SPAWN, harness.load_library) as pool:
+        runs = list(pool.map(run_job, ["serial"] * options.workers, [options] * options.workers))
+    return replace(runs[0], seconds=np.mean([run.seconds for run in runs]) / options.workers)
+
+
+def measure(kind, options):
+    return run_copies(options) if kind == "copies" else harness.isolated(run_job, kind, options)
+
+
 def main(arguments=None):
-    parser = harness.command_line("parallel", __doc__, EXECUTORS)
+    parser = harness.command_line("parallel", __doc__, [*EXECUTORS, "copies"])
     harness.add_networks(parser)
     parser.add_argument("--system", choices=EULER_INSTANCES, default="attitude", help="(default: attitude)")
     parser.add_argument("--widen", type=harness.positive, default=30, help="its initial set (default: 30)")
@@ -76,7 +90,7 @@ def main(arguments=None):
     print(harness.machine())
     headings = ("executor", "workers", "cells", "seconds", "speed-up", "same bounds")
     kinds = ("serial", *options.names)
-    turns = [[harness.isolated(run_job, kind, options) for kind in kinds] for _ in range(options.repeats)]
+    turns = [[measure(kind, options) for kind in kinds] for _ in range(options.repeats)]
     seconds = np.median([[run.seconds for run in turn] for turn in turns], axis=0)
     with harness.Table(f"``Adaptive`` on {options.system}", headings) as table:
         serial = turns[0][0].value

@@ -146,8 +146,8 @@ def test_a_partition_that_simulation_contradicts_is_noticed(data):
 
 
 def test_parallel(rows):
-    parallel.main(["pool", "--system", "pendulum", "--cells", "64", "--workers", "1"])
-    assert rows()[1]["same bounds"] == "yes"
+    parallel.main(["pool", "copies", "--system", "pendulum", "--cells", "64", "--workers", "1"])
+    assert [row["same bounds"] for row in rows()[1:]] == ["yes", "yes"]
 
 
 @pytest.mark.parametrize("arguments", [["tram"], ["--networks", "nowhere"], ["--reference", "."]])
