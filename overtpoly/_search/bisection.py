@@ -107,7 +107,8 @@ def bound_batch(task: Task) -> BatchResult:
         covered = (steps > after[mask]) & (steps <= upto[mask])
         (hull, inputs), shapes = hull_of(history, mask, covered), None
         if task.keep_shapes:
-            shapes = np.where(covered[..., None, None], history.shapes[:, mask], ABSENT)
+            shapes = history.shapes.compress(mask, axis=1)
+            shapes[~covered] = ABSENT
         fault = history.fault if (history.faulty & lost)[mask].any() else None
         most = float(urgency[mask].max())
         return [BoundedBoxes(planned[mask], hull, shapes, history.phases, most, fault, paving, inputs)]
