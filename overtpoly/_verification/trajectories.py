@@ -20,7 +20,9 @@ def as_trajectory(loop: CompiledLoop, runs: Runs, *, single: bool = False) -> Tr
     n, states, noise = loop.ndeclared, runs.states[:, which], None
     if loop.observation_noise is not None:
         noise = np.multiply.outer(floats_within(loop.observation_noise)[0].lower, np.ones(states.shape[1:]))
-        noise[noisy_sides(loop.observation_noise)] = states[n:]
+        # Not from the later states, which are NaN once a run has overflowed.
+        drawn = np.concatenate([states[n:, ..., :1], runs.disturbances[n:, which]], axis=-1)
+        noise[noisy_sides(loop.observation_noise)] = drawn
     trajectory = Trajectory(
         loop.dt * np.arange(runs.steps + 1.0),
         states[:n],

@@ -245,10 +245,9 @@ class Trial:
                     self.steps if not self.program.endless else LONGER // (10 if self.judge.continuous else 1)
                 )
             confirmed = suspects[wrong(self.judge.carefully(runs[suspects], steps))]
-            if (
-                len(confirmed) and self.judge.continuous and steps < 10
-            ):  # it may cut a corner between two points
-                confirmed = confirmed[wrong(self.judge.carefully(runs[confirmed], steps, 2048))]
+            if len(confirmed) and self.judge.continuous:  # it may cut a corner between two points
+                density = 2048 if steps < 10 else 512
+                confirmed = confirmed[wrong(self.judge.carefully(runs[confirmed], steps, density))]
             assert not len(confirmed), f"{what}, from {runs.start[:, confirmed[0]].tolist()}"
             self.seen["simulated again"] += 1
 

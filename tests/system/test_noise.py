@@ -193,3 +193,12 @@ def test_a_limit_on_a_noisy_control_points_to_the_plot_that_shows_it():
     report = Cart(specification=op.Always(op.Inequality(lambda x, u: u[0] <= 9))).verify()
     with pytest.raises(op.OvertPolyError, match="kind='inputs'"):
         report.plot(kind="margin")
+
+
+def test_a_counterexample_that_overflows_keeps_its_noise():
+    class Bursting(Cart):
+        def update(self, x, u):
+            return [10 * x[0] ** 2, x[1] + 0.2 * u[0]]
+
+    run = Bursting(specification=below(50, step=2)).verify().counterexample
+    assert np.isnan(run.states[:, -1]).all() and NOISE.contains(run.observation_noise.T).all()
