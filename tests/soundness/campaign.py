@@ -103,7 +103,9 @@ class Trial:
                 held = report.invariant.contains(points.reshape(-1, len(states))).reshape(points.shape[:3])
                 return (~held.any(axis=0) & paths.trusted[later]).any(axis=0)
 
-            self._refute("a run leaves the invariant", escapes, self.runs, self.paths)
+            steps = len(report.reach) + LONG
+            paths = self.judge.simulate(self.runs, steps)
+            self._refute("a run leaves the invariant", escapes, self.runs, paths, steps)
 
     @staticmethod
     def _signs(states):
