@@ -316,4 +316,5 @@ class Program:
         level = f"{away[i]}**2 + 0.5 * {away[j]}**2 + 0.25 * {away[i]} * {away[j]}"
         level += {"disc": "", "stairs": f" + sp.floor(8 * x[{j}]) / 32", "control": " + u[0] / 4"}[shape]
         head, relation = "x, u" if shape == "control" else "x", pick(rng, ["<", "<="])
-        return level, lambda height: f"op.Inequality(lambda {head}: {level} {relation} {height})"
+        limit = abs if shape == "disc" else float  # an empty disc is refused
+        return level, lambda height: f"op.Inequality(lambda {head}: {level} {relation} {limit(height)})"
