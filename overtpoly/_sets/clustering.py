@@ -46,12 +46,12 @@ def clustered(
     groups = np.arange(len(kinds))
     while len(kinds) > count:
         first, second = _neighbours(centres @ whitening, kinds)
-        volumes = 0.5 * np.linalg.slogdet(shapes + floor)[1]
+        volumes = _log_volumes(shapes, floor)
         share = 1 / (1 + np.exp(np.clip(volumes[second] - volumes[first], -2, 2)))[:, None]
         apart = centres[second] - centres[first]
         unions = shapes[second] + share[:, :, None] * (shapes[first] - shapes[second])
         unions += (3 * share * (1 - share) * apart)[:, :, None] * apart[:, None]
-        costs = 0.5 * np.linalg.slogdet(unions + floor)[1] - np.logaddexp(volumes[first], volumes[second])
+        costs = _log_volumes(unions, floor) - np.logaddexp(volumes[first], volumes[second])
         allowed = np.arange(len(first))
         if only:
             errors = np.maximum(
@@ -76,6 +76,11 @@ def clustered(
         if only and len(pairs) < _FEW_PAIRS * len(kinds):
             break
     return groups
+
+
+def _log_volumes(shapes: Array, floor: Array) -> Array:
+    """Of ellipsoids thickened by ``floor``, which rounding would lose beside a very long needle."""
+    return 0.5 * np.maximum(np.linalg.slogdet(shapes + floor)[1], np.linalg.slogdet(floor)[1])
 
 
 def _neighbours(points: Array, kinds: Indices) -> tuple[Indices, Indices]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from overtpoly._sets.batches import assembled
 from overtpoly._sets.clustering import Limit, clustered
 from overtpoly._sets.merging import merged
 from overtpoly._sets.zonotopes import Zonotopes
@@ -62,3 +63,10 @@ def test_a_merge_does_not_rely_on_the_inverse_of_its_frame(rng, monkeypatch):
     monkeypatch.setattr(np.linalg, "inv", lambda matrices: 0.5 * invert(matrices))
     union = merged(sets, np.zeros(2, dtype=int), np.ones(2))
     assert all(holds(union, 0, x) for cell in range(2) for x in points_of(rng, sets, cell, 12))
+
+
+def test_needles_too_long_to_have_a_volume_are_grouped():
+    centre, free = np.arange(12.0) * [[1], [2]], np.full((2, 12), np.inf)
+    sets = assembled(centre, np.full((12, 2, 1), 1e10), 0 * centre, -free, free, 0)
+    only = Limit(np.zeros((12, 2, 2)), 1.0, 0.0, False)
+    assert clustered(sets, np.zeros(12, dtype=int), 2, np.ones(2), only).max() == 1
