@@ -158,7 +158,7 @@ def test_unboxing_rounds_outward(build, small):
     zero = np.zeros((2, 8))
     domain = Domain(zero, zero[None], zero + 32 + 16 * count * EPS, zero - 99, zero + 99, 1, boxed)
     upper, dust = Tape(graph, domain).bounds()[1][2], 32 - sum(small)
-    assert np.all((upper >= (small[0] - small[1] + dust) * count * EPS) & (upper < 1e-8))
+    assert np.all((upper >= (small[0] - small[1] + dust) * count * EPS) & (upper < 1e-9))
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])

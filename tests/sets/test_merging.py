@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from overtpoly._sets.batches import assembled
 from overtpoly._sets.clustering import Limit, clustered
 from overtpoly._sets.merging import merged
 from overtpoly._sets.zonotopes import Zonotopes
 from tests.sets.examples import holds, holds_nearly, points_of, random_sets
+from tests.sets.test_rounding import bare
 
 
 @pytest.mark.parametrize(("offset", "size"), [(0.0, 1.0), (1e6, 1e-6), (1.0, 1e-14)])
@@ -66,7 +66,6 @@ def test_a_merge_does_not_rely_on_the_inverse_of_its_frame(rng, monkeypatch):
 
 
 def test_needles_too_long_to_have_a_volume_are_grouped():
-    centre, free = np.arange(12.0) * [[1], [2]], np.full((2, 12), np.inf)
-    sets = assembled(centre, np.full((12, 2, 1), 1e10), 0 * centre, -free, free, 0)
+    sets = bare(np.arange(12.0) * [[1], [2]], np.full((12, 2, 1), 1e10))
     only = Limit(np.zeros((12, 2, 2)), 1.0, 0.0, False)
     assert clustered(sets, np.zeros(12, dtype=int), 2, np.ones(2), only).max() == 1
